@@ -1,0 +1,5 @@
+import sys
+
+from feederscope.cli import main
+
+sys.exit(main())

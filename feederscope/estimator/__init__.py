@@ -1,0 +1,1 @@
+"""State estimation by equality-constrained weighted least squares."""

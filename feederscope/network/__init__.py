@@ -1,0 +1,1 @@
+"""The engineering model, the numerical model that it compiles to, and topology."""

@@ -1,0 +1,1 @@
+"""Sparse linear algebra and iteration, with no knowledge of power systems."""

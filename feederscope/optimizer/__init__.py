@@ -1,0 +1,1 @@
+"""The corrective optimal power flow."""

@@ -1,0 +1,1 @@
+"""The three-phase load flow, with its devices and local controls."""

@@ -1,0 +1,1 @@
+"""The daemon: its configuration, cycle, history and HTTP API."""

@@ -1,0 +1,1 @@
+"""The laboratory SCADA emulator."""
