@@ -1,0 +1,1 @@
+"""Modbus: the register codec, addresses and the polling source."""
