@@ -1,0 +1,89 @@
+"""Text files as people save them: any Unicode form or Windows-1252, gzipped or not."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Generator
+from contextlib import ExitStack
+from pathlib import Path
+
+from feederscope.errors import InputError
+
+LONGEST_LINE = 4_000_000
+LONGEST_TEXT = 64_000_000
+"""In characters. The second bounds only the files that are read whole."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"PAR1": "a Parquet file",
+}
+# Western text has accents here and there; whole words of high bytes are some other code page.
+_FOREIGN_WORD = re.compile(rb"[\xa1-\xff]{4}")
+
+
+def read_lines(path: Path) -> Generator[str, None, None]:
+    """Each line of a file, with any line ending made a newline."""
+    try:
+        with ExitStack() as files:
+            stream = _open(path, files)
+            for number, line in enumerate(iter(lambda: stream.readline(LONGEST_LINE), ""), 1):
+                if len(line) == LONGEST_LINE or "\0" in line:
+                    fault = "a zero byte" if "\0" in line else f"over {LONGEST_LINE:,} characters"
+                    raise InputError(f"{path}, line {number}: has {fault}; is it a text file?")
+                yield line if line.isascii() else _decoded(line, f"{path}, line {number}")
+    except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+        raise InputError(f"{path}: is damaged or cut short ({error})") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def read_text(path: Path) -> str:
+    text = io.StringIO()
+    for line in read_lines(path):
+        text.write(line)
+        if text.tell() > LONGEST_TEXT:
+            raise InputError(f"{path}: is longer than the limit of {LONGEST_TEXT:,} characters")
+    return text.getvalue()
+
+
+def _open(path: Path, files: ExitStack) -> io.TextIOWrapper:
+    stream: io.BufferedReader | gzip.GzipFile = files.enter_context(path.open("rb"))
+    if stream.peek(2).startswith(b"\x1f\x8b"):
+        stream = files.enter_context(gzip.GzipFile(fileobj=stream))
+    head = stream.peek(4)[:4]
+    if head in _NOT_TEXT:
+        raise InputError(f"{path}: is {_NOT_TEXT[head]}, not text; save it as CSV")
+    encoding = _encoding(head)
+    errors = "surrogateescape" if encoding == "utf-8" else "strict"
+    return files.enter_context(io.TextIOWrapper(stream, encoding, errors))
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    zeros = [byte == 0 for byte in head]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
+
+
+def _decoded(line: str, place: str) -> str:
+    """Read again as Windows-1252 what was not UTF-8, and drop byte-order marks."""
+    raw = line.encode("utf-8", "surrogateescape")
+    try:
+        return raw.decode("utf-8").replace("\ufeff", "")
+    except UnicodeDecodeError:
+        western = raw.decode("cp1252", "replace")
+    if "\ufffd" in western or _FOREIGN_WORD.search(raw):
+        raise InputError(f"{place}: is neither Unicode nor Windows-1252; save the file as UTF-8")
+    return western
