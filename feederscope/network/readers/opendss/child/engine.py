@@ -1,0 +1,147 @@
+"""The few calls that we need of the DSS-Extensions engine, through its C interface."""
+
+from array import array
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, TypeAlias
+
+import dss_python_backend
+
+from feederscope.errors import InputError
+
+ffi: Any = dss_python_backend.ffi
+lib: Any = dss_python_backend.lib
+
+Handle: TypeAlias = Any
+"""A pointer to one of the engine's objects."""
+
+_CONTEXT = lib.ctx_Get_Prime()
+_DIMENSIONS = ffi.new("int32_t[4]")
+
+
+def start(scratch: str) -> None:
+    """Shut the engine's ways out, and send whatever it still writes to a scratch folder."""
+    lib.DSS_Set_AllowForms(False)
+    lib.DSS_Set_AllowEditor(False)
+    lib.DSS_Set_AllowDOScmd(False)
+    lib.DSS_Set_AllowChangeDir(False)
+    lib.DSS_Set_COMErrorResults(False)
+    lib.DSS_Set_DataPath(scratch.encode())
+
+
+def run(command: str) -> str:
+    lib.Text_Set_Command(command.encode())
+    _check()
+    return text(lib.Text_Get_Result())
+
+
+def build_admittances() -> None:
+    whole_matrix, allocate_voltages = 2, 1
+    lib.YMatrix_BuildYMatrixD(whole_matrix, allocate_voltages)
+    _check()
+
+
+def _check() -> None:
+    if lib.Error_Get_Number():
+        raise InputError(" ".join(text(lib.Error_Get_Description()).split()))
+
+
+def option(name: str) -> str:
+    return run(f"get {name}").strip().lower()
+
+
+def has_circuit() -> bool:
+    return bool(lib.DSS_Get_NumCircuits())
+
+
+def text(pointer: Any) -> str:
+    return str(ffi.string(pointer).decode(errors="replace")) if pointer else ""
+
+
+def floats(getter: Callable[..., None], *arguments: Any) -> "array[float]":
+    result = ffi.new("double**")
+    _DIMENSIONS[0] = _DIMENSIONS[1] = 0
+    getter(result, _DIMENSIONS, *arguments)
+    values = array("d", ffi.buffer(result[0], 8 * _DIMENSIONS[0])[:] if result[0] else b"")
+    lib.DSS_Dispose_PDouble(result)
+    return values
+
+
+def integers(getter: Callable[..., None], *arguments: Any) -> list[int]:
+    result = ffi.new("int32_t**")
+    _DIMENSIONS[0] = _DIMENSIONS[1] = 0
+    getter(result, _DIMENSIONS, *arguments)
+    values = [result[0][i] for i in range(_DIMENSIONS[0])]
+    lib.DSS_Dispose_PInteger(result)
+    return values
+
+
+def words(getter: Callable[..., None], *arguments: Any) -> list[str]:
+    """An array of names, in lower case."""
+    result = ffi.new("char***")
+    _DIMENSIONS[0] = _DIMENSIONS[1] = 0
+    getter(result, _DIMENSIONS, *arguments)
+    values = [text(result[0][i]).lower() for i in range(_DIMENSIONS[0])]
+    lib.DSS_Dispose_PPAnsiChar(result, _DIMENSIONS[1])
+    return values
+
+
+@cache
+def commands() -> tuple[str, ...]:
+    numbers = range(1, lib.DSS_Executive_Get_NumCommands() + 1)
+    return tuple(text(lib.DSS_Executive_Get_Command(i)).lower() for i in numbers)
+
+
+@cache
+def options() -> tuple[str, ...]:
+    numbers = range(1, lib.DSS_Executive_Get_NumOptions() + 1)
+    return tuple(text(lib.DSS_Executive_Get_Option(i)).lower() for i in numbers)
+
+
+@cache
+def classes() -> tuple[str, ...]:
+    return tuple(words(lib.DSS_Get_Classes))
+
+
+def objects(kind: str) -> list[Handle]:
+    """Every object of a class, enabled or not, in order of definition."""
+    index = classes().index(kind) + 1
+    handles = lib.Obj_GetListPointer(_CONTEXT, index)
+    return [handles[i] for i in range(lib.Obj_GetCount(_CONTEXT, index))]
+
+
+def name(handle: Handle) -> str:
+    return text(lib.Obj_GetName(handle)).lower()
+
+
+@cache
+def properties(kind: str) -> tuple[str, ...]:
+    """A class's property names, in the order in which unnamed values fill them.
+
+    The engine tells them only of an object, so we make one in a second, throw-away engine.
+    """
+    spare = _spare_engine()
+    lib.Obj_New(spare, classes().index(kind) + 1, b"sample", True, True)
+    return tuple(words(partial(lib.ctx_DSSElement_Get_AllPropertyNames, spare)))
+
+
+@cache
+def _spare_engine() -> Handle:
+    spare = lib.ctx_New()
+    lib.ctx_Text_Set_Command(spare, b"new circuit.spare")
+    return spare
+
+
+def buses() -> list[Handle]:
+    handles = lib.Alt_Bus_GetListPtr(_CONTEXT)
+    return [handles[i] for i in range(lib.Circuit_Get_NumBuses())]
+
+
+def describe_bus(bus: Handle) -> tuple[str, float, tuple[float, float] | None]:
+    """Name, line-to-neutral base in kV (0 if it has none) and coordinates."""
+    placed = lib.Alt_Bus_Get_CoordDefined(_CONTEXT, bus)
+    return (
+        text(lib.Alt_Bus_Get_Name(_CONTEXT, bus)).lower(),
+        lib.Alt_Bus_Get_kVBase(_CONTEXT, bus),
+        (lib.Alt_Bus_Get_X(_CONTEXT, bus), lib.Alt_Bus_Get_Y(_CONTEXT, bus)) if placed else None,
+    )

@@ -1,0 +1,166 @@
+"""Copies the engine's objects into plain dictionaries, in full precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+from . import engine
+from .engine import Handle, lib
+
+Record = dict[str, Any]
+
+_READERS: dict[str, Callable[[Handle, int], Any]] = {
+    "": lib.Obj_GetFloat64,
+    "int": lib.Obj_GetInt32,
+    "word": lambda *at: engine.text(lib.Obj_GetAsString(*at)).lower(),
+    "floats": lambda *at: engine.floats(lib.Obj_GetFloat64Array, *at),
+    "ints": lambda *at: engine.integers(lib.Obj_GetInt32Array, *at),
+    "words": lambda *at: engine.words(lib.Obj_GetStringArray, *at),
+}
+
+_SHAPES = "daily:word yearly:word duty:word"
+_SWITCHING = "switchedobj:word switchedterm:int"
+_INVERTER = f"""
+    conn:int kv kva pf kvar %cutin %cutout effcurve:word model:int vminpu vmaxpu balanced:int
+    limitcurrent:int varfollowinverter:int wattpriority:int pfpriority:int %pminnovars
+    %pminkvarmax kvarmax kvarmaxabs controlmode:word {_SHAPES}"""
+
+_PROPERTIES = {
+    "vsource": f"basekv pu angle frequency sequence:word {_SHAPES}",
+    "isource": "amps frequency",
+    "line": "length units:word switch:int normamps",
+    "reactor": "conn:int normamps",
+    "fault": "ontime",
+    "transformer": """
+        conns:ints kvs:floats kvas:floats taps:floats %rs:floats xscarray:floats %noloadloss %imag
+        ppm_antifloat normhkva leadlag:word xrconst:int basefreq""",
+    "autotrans": """
+        conns:ints kvs:floats kvas:floats taps:floats %rs:floats xscarray:floats %noloadloss %imag
+        ppm_antifloat normhkva leadlag:word xrconst:int basefreq""",
+    "capacitor": "conn:int kv cuf:floats r:floats xl:floats states:ints normamps basefreq",
+    "load": f"""
+        conn:int kv kw kvar model:int status:word vminpu vmaxpu vlowpu cvrwatts cvrvars
+        cvrcurve:word zipv:floats rneut xneut growth:word {_SHAPES}""",
+    "generator": f"""
+        conn:int kv kw kvar kva model:int status:word vminpu vmaxpu vpu maxkvar minkvar
+        balanced:int dispmode:word dispvalue forceon:int {_SHAPES}""",
+    "pvsystem": f"""
+        {_INVERTER} irradiance pmpp %pmpp temperature p-tcurve:word tdaily:word tyearly:word
+        tduty:word""",
+    "storage": f"""
+        {_INVERTER} kw kwrated %kwrated state:word %discharge %charge %idlingkw dispmode:word
+        dischargetrigger chargetrigger""",
+    "indmach012": f"""
+        conn:int kv kw kva purs puxs purr puxr puxm slip maxslip slipoption:word {_SHAPES}""",
+    "regcontrol": """
+        transformer:word winding:int tapwinding:int vreg band ptratio ctprim r x ldc_z bus:word
+        delay reversible:int revvreg revband revr revx rev_z revthreshold revneutral:int cogen:int
+        maxtapchange:int vlimit ptphase:word remoteptratio inversetime:int""",
+    "capcontrol": """
+        element:word terminal:int capacitor:word type:word ptratio ctratio onsetting offsetting
+        delay delayoff voltoverride:int vmax vmin ctphase:word ptphase:word vbus:word pctminkvar""",
+    "invcontrol": """
+        derlist:words mode:word combimode:word vvc_curve1:word hysteresis_offset
+        voltage_curvex_ref:word voltwatt_curve:word voltwattyaxis:word refreactivepower:word
+        monvoltagecalc:word monbus:words voltwattch_curve:word wattpf_curve:word
+        wattvar_curve:word rateofchangemode:word""",
+    "expcontrol": "pvsystemlist:words vreg slope vregtau qbias qmaxlead qmaxlag preferq:int",
+    "swtcontrol": f"{_SWITCHING} state:word normal:word lock:int",
+    "fuse": _SWITCHING,
+    "recloser": _SWITCHING,
+    "relay": _SWITCHING,
+    "loadshape": "interval hour:floats mult:floats qmult:floats useactual:int",
+    "growthshape": "year:floats mult:floats",
+    "xycurve": "xarray:floats yarray:floats xshift yshift xscale yscale",
+}
+_WINDING_PROPERTIES = "rneut xneut maxtap mintap numtaps:int"
+_WITH_ADMITTANCE = ("vsource", "line", "reactor", "fault", "capacitor")
+_WITH_HISTORY = ("capacitor", "generator", "pvsystem", "storage")
+_LIBRARY = ("loadshape", "growthshape", "xycurve")
+
+
+def circuit_classes() -> list[str]:
+    """The classes of things that are connected, as opposed to codes, curves and shapes."""
+    kinds = engine.classes()
+    return [kind for kind in kinds[kinds.index("line") :] if kind != "dynamicexp"]
+
+
+def records() -> dict[str, list[Record]]:
+    """Every object that may matter, by class. It leaves the engine's switches all closed."""
+    found = {kind: _records(kind) for kind in (*circuit_classes(), *_LIBRARY)}
+    _add_admittances(found)
+    return found
+
+
+def _records(kind: str) -> list[Record]:
+    handles = engine.objects(kind)
+    if not handles:
+        return []
+    read = _reader(kind, _PROPERTIES.get(kind, "") + ("" if kind in _LIBRARY else " enabled:int"))
+    found = [read(handle) | {"name": f"{kind}.{engine.name(handle)}"} for handle in handles]
+    for handle, record in zip(handles, found, strict=True):
+        if "bus1" in engine.properties(kind) or "buses" in engine.properties(kind):
+            record |= _connections(handle)
+        if kind in ("transformer", "autotrans"):
+            record["windings"] = _windings(kind, handle)
+        if kind in _WITH_HISTORY:
+            record["given"] = _given(kind, handle)
+    return found
+
+
+def _reader(kind: str, wanted: str) -> Callable[[Handle], Record]:
+    names = engine.properties(kind)
+    fields = [field.partition(":") for field in wanted.split()]
+    plan = [
+        (name, _READERS[form], names.index(name) + 1) for name, _, form in fields if name in names
+    ]
+    return lambda handle: {name: read(handle, index) for name, read, index in plan}
+
+
+def _connections(handle: Handle) -> Record:
+    buses = engine.words(lib.Alt_CE_Get_BusNames, handle)
+    conductors = lib.Alt_CE_Get_NumConductors(handle)
+    return {
+        "buses": buses,
+        "phases": lib.Alt_CE_Get_NumPhases(handle),
+        "conductors": conductors,
+        "open": [
+            (terminal, conductor)
+            for terminal in range(len(buses))
+            for conductor in range(conductors)
+            if lib.Alt_CE_IsOpen(handle, terminal + 1, conductor + 1)
+        ],
+    }
+
+
+def _windings(kind: str, handle: Handle) -> list[Record]:
+    read, selector = _reader(kind, _WINDING_PROPERTIES), engine.properties(kind).index("wdg") + 1
+    windings = []
+    for number in range(1, lib.Alt_CE_Get_NumTerminals(handle) + 1):
+        lib.Obj_SetInt32(handle, selector, number, 0)
+        windings.append(read(handle))
+    return windings
+
+
+def _given(kind: str, handle: Handle) -> list[str]:
+    """The properties that the script set, the latest last."""
+    turns = lib.Obj_GetPropSeqPtr(handle)
+    order = [(turns[i], name) for i, name in enumerate(engine.properties(kind), start=1)]
+    return [name for turn, name in sorted(order) if turn]
+
+
+def _add_admittances(found: dict[str, list[Record]]) -> None:
+    """Each element's primitive admittance matrix when it is in service, by columns."""
+    wanted = [
+        (handle, record)
+        for kind in _WITH_ADMITTANCE
+        for handle, record in zip(engine.objects(kind), found[kind], strict=True)
+        if record["enabled"] or (kind == "line" and all(record["buses"]))
+    ]
+    for handle, record in wanted:
+        if not record["enabled"]:
+            lib.Obj_SetInt32(handle, engine.properties("line").index("enabled") + 1, 1, 0)
+        for terminal, conductor in record["open"]:
+            engine.run(f'close "{record["name"]}" {terminal + 1} {conductor + 1}')
+    engine.build_admittances()
+    for handle, record in wanted:
+        record["admittance"] = engine.floats(lib.Alt_CE_Get_YPrim, handle)

@@ -1,0 +1,49 @@
+"""The child's entry point."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+from feederscope.errors import InputError
+
+from . import engine, extract
+from .script import Script
+
+
+def main(path: str, scratch: str, output: str) -> None:
+    """Pickle the script's circuit to `output`, or else the InputError that says what is wrong."""
+    engine.start(scratch)
+    result: dict[str, Any] | InputError
+    try:
+        result = _parse(Path(path), Script(Path(scratch)))
+    except InputError as error:
+        result = error
+    Path(output).write_bytes(pickle.dumps(result))
+
+
+def _parse(path: Path, script: Script) -> dict[str, Any]:
+    script.read(path)
+    if script.problems:
+        raise InputError(*script.problems)
+    if not engine.has_circuit():
+        raise InputError(f"{path}: the script defines no circuit; it needs 'New Circuit.NAME'")
+    try:
+        return _circuit(script)
+    except InputError as error:
+        raise error.at(str(path)) from None
+
+
+def _circuit(script: Script) -> dict[str, Any]:
+    engine.run("makebuslist")
+    return {
+        "name": engine.text(engine.lib.Circuit_Get_Name()),
+        "buses": [engine.describe_bus(bus) for bus in engine.buses()],
+        "records": extract.records(),
+        "frequency_hz": engine.lib.Solution_Get_Frequency(),
+        "load_multiplier": engine.lib.Solution_Get_LoadMult(),
+        "generator_multiplier": engine.lib.Solution_Get_GenMult(),
+        "controls_on": engine.option("controlmode") != "off",
+        "shape_kind": script.shape_kind,
+        "places": script.places,
+        "notes": script.notes,
+    }

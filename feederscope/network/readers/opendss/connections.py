@@ -1,0 +1,41 @@
+"""OpenDSS's rules for which node each conductor lands on."""
+
+import math
+
+from feederscope.network.readers.opendss.parsed import Record
+from feederscope.network.wiring import GROUND, Port, Terminal, wye
+
+
+def terminal(record: Record, index: int = 0) -> Terminal:
+    return parse_terminal(record["buses"][index], record["phases"], record["conductors"])
+
+
+def parse_terminal(written: str, phases: int, conductors: int) -> Terminal:
+    """`bus.1.2`. Conductors that it leaves out take their phase's node, or else ground."""
+    bus, *given = written.split(".")
+    nodes = [*range(1, phases + 1), *[GROUND] * (conductors - phases)]
+    for conductor, node in enumerate(filter(None, given[:conductors])):
+        nodes[conductor] = int(node)
+    return Terminal(bus, tuple(nodes))
+
+
+def ring(nodes: tuple[int, ...], phases: int) -> tuple[Port, ...]:
+    """A delta: each phase lies between its conductor and the next."""
+    return tuple((nodes[i], nodes[(i + 1) % len(nodes)]) for i in range(phases))
+
+
+def device_ports(record: Record) -> tuple[Port, ...]:
+    nodes, phases = terminal(record).nodes, record["phases"]
+    return ring(nodes, phases) if record["conn"] else wye(nodes[:phases], nodes[-1])
+
+
+def port_kv(kv: float, phases: int, is_delta: bool) -> float:
+    """OpenDSS's kV is line to line for two or three phases, and otherwise across the element."""
+    return kv / math.sqrt(3) if phases in (2, 3) and not is_delta else kv
+
+
+def grounding_ohm(record: Record) -> complex | None:
+    """Rneut and Xneut. A negative resistance means none, and zero stands for a microhm."""
+    if record["rneut"] < 0:
+        return None
+    return complex(record["rneut"], record["xneut"]) or 1e-6 + 0j
