@@ -1,0 +1,55 @@
+"""feederscope: state estimation, load flow and corrective OPF for distribution feeders.
+
+The names below are the public API. Each loads on first use, so importing the package is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from feederscope.errors import FeederscopeError, InputError, SolveError
+
+if TYPE_CHECKING:
+    from feederscope.estimator.estimate import Estimate
+    from feederscope.estimator.estimator import Estimator
+    from feederscope.estimator.readings import Reading, Scan
+    from feederscope.estimator.scan_file import read_scans
+    from feederscope.network.channel import Channel
+    from feederscope.network.readers import read_network
+    from feederscope.powerflow import PowerFlow, State
+
+__all__ = [
+    "Channel",
+    "Estimate",
+    "Estimator",
+    "FeederscopeError",
+    "InputError",
+    "PowerFlow",
+    "Reading",
+    "Scan",
+    "SolveError",
+    "State",
+    "read_network",
+    "read_scans",
+]
+
+_HOMES = {
+    "Channel": "network.channel",
+    "Estimate": "estimator.estimate",
+    "Estimator": "estimator.estimator",
+    "PowerFlow": "powerflow",
+    "Reading": "estimator.readings",
+    "Scan": "estimator.readings",
+    "State": "powerflow",
+    "read_network": "network.readers",
+    "read_scans": "estimator.scan_file",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

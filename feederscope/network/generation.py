@@ -88,8 +88,10 @@ class Der:
     inject_kvar: float | None = None
     absorb_kvar: float | None = None
     """Reactive capability; by default the category's minimum, or the kVA without a category."""
+    full_q_at_low_output: bool = False
+    """Otherwise a category's capability shrinks below 20 % of rated power, and ends at 5 %."""
     priority: Literal["q", "p", "power_factor"] = "q"
-    """What is kept at the kVA limit."""
+    """What is kept at the kVA limit. A category's minimum Q always comes before P."""
     sensing: Literal["mean", "positive_sequence", "per_phase"] = "mean"
     impedance_outside_pu: tuple[float, float] = (0.5, 2.0)
     """Beyond these voltages each port is the impedance that gives its power at the edge."""

@@ -1,5 +1,6 @@
 """Loads, how their power depends on voltage, and their shapes in time."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -31,13 +32,15 @@ class VoltageDependence:
 
     - `constant_power`: P and Q leave the range as if their law were constant power.
     - `fixed_reactance`: P is the impedance that matches the nearer edge; Q is the nominal one.
+
+    By default the laws hold at every voltage, so a feeder past its limit has no solution.
     """
 
     p: Law = CONSTANT_POWER
     q: Law = CONSTANT_POWER
-    v_min_pu: float = 0.5
-    v_max_pu: float = 2.0
-    v_low_pu: float = 0.3
+    v_min_pu: float = 0.0
+    v_max_pu: float = math.inf
+    v_low_pu: float = 0.0
     outside: Literal["continuous", "constant_power", "fixed_reactance"] = "continuous"
     cutoff_pu: float = 0.0
     """The load drops out below this voltage."""

@@ -1,0 +1,187 @@
+"""What a channel measures, in terms of the numerical model.
+
+A term pairs a voltage `u`, between two nodes, with the current `w` of a conductor or port.
+P and Q are signed sums of `u conj(w)`; the other quantities are the size or angle of one phasor.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from feederscope.errors import InputError, listed, unknown
+from feederscope.network.branches import Capacitor, Line, Transformer
+from feederscope.network.channel import ANALOGUE, DISCRETE, QUANTITIES, Channel
+from feederscope.network.loads import Load
+from feederscope.network.nodes import BASE_KVA, EARTH
+from feederscope.network.wiring import NEUTRAL, node_number
+from feederscope.numerics.arrays import Complexes, Floats, Ints, owners_of, starts_of
+from feederscope.numerics.jit import jit
+
+if TYPE_CHECKING:
+    from feederscope.network.circuit import Circuit
+
+V, V_ANGLE, I, I_ANGLE, P, Q = range(len(ANALOGUE))  # noqa: E741 - the textbook's letter
+NO_CURRENT = -1
+_WHOLE = ("", "total")
+
+
+class Term(NamedTuple):
+    head: int
+    tail: int = EARTH
+    current: int = NO_CURRENT
+    """A row of `Equations.currents`."""
+    sign: float = 1.0
+
+
+def terms_of(circuit: "Circuit", channel: Channel) -> list[Term]:
+    """Resolve an analogue channel, or raise an InputError that says what is wrong with it."""
+    if channel.quantity not in ANALOGUE:
+        raise unknown("quantity", channel.quantity, QUANTITIES)
+    is_bus = channel.element.startswith("bus.")
+    nodes = _bus_nodes(circuit, channel) if is_bus else _terminal_nodes(circuit, channel)
+    if channel.quantity in ("v", "v_angle"):
+        return [Term(*_voltage_between(circuit, channel, nodes))]
+    if not is_bus:
+        terms = _element_terms(circuit, channel, nodes)
+    elif channel.quantity in ("p", "q"):
+        terms = _injection_terms(circuit, channel, nodes)
+    else:
+        raise InputError(f"{channel.element} has no current; name a branch, load or DER")
+    if channel.quantity in ("i", "i_angle") and len(terms) != 1:
+        raise _needs_phase(circuit, channel, nodes)
+    return terms
+
+
+def _bus_nodes(circuit: "Circuit", channel: Channel) -> Sequence[int]:
+    name = channel.element.removeprefix("bus.")
+    if name not in circuit.numbering.bus_index:
+        raise unknown("element", channel.element, circuit.names())
+    return circuit.numbering.of_bus(name)
+
+
+def _terminal_nodes(circuit: "Circuit", channel: Channel) -> Sequence[int]:
+    name = circuit.element(channel.element).name
+    conductors = circuit.conductors.of(name, channel.terminal - 1)
+    if not conductors:
+        raise InputError(f"{name} has no terminal {channel.terminal} that can be measured")
+    return [int(node) for node in circuit.conductors.node[conductors]]
+
+
+def _voltage_between(circuit: "Circuit", channel: Channel, nodes: Sequence[int]) -> tuple[int, int]:
+    if channel.phase in _WHOLE:
+        if channel.element in circuit.ports.device_index:
+            ports = circuit.ports.of(channel.element)
+            if len(ports) == 1:
+                return circuit.ports.head[ports[0]], circuit.ports.tail[ports[0]]
+        if len(nodes) != 1:
+            raise _needs_phase(circuit, channel, nodes)
+        return nodes[0], EARTH
+    head, *tail = _named_nodes(circuit, channel, nodes)
+    return head, tail[0] if tail else EARTH
+
+
+def _element_terms(circuit: "Circuit", channel: Channel, nodes: Sequence[int]) -> list[Term]:
+    element = circuit.element(channel.element)
+    sign = 1.0 if isinstance(element, Line | Transformer | Capacitor | Load) else -1.0
+    named = nodes if channel.phase in _WHOLE else _named_nodes(circuit, channel, nodes)
+    # A grid-forming DER's current passes through its EMF, not its ports, when it is islanded.
+    if element.name in circuit.ports.device_index and element not in circuit.emf_owners:
+        terms = _port_terms(circuit, element.name, sign)
+        if channel.phase in _WHOLE:
+            return terms
+        if matching := [term for term in terms if _is_port(circuit, term, named)]:
+            return matching
+    if len(named) == 2 and channel.phase not in _WHOLE:
+        raise InputError(f"{element.name} has nothing connected across {channel.phase}")
+    find = circuit.conductors.find
+    return [Term(n, EARTH, find(element.name, channel.terminal - 1, n), sign) for n in named]
+
+
+def _port_terms(circuit: "Circuit", name: str, sign: float) -> list[Term]:
+    ports, first = circuit.ports, circuit.conductors.count
+    return [Term(ports.head[k], ports.tail[k], first + k, sign) for k in ports.of(name)]
+
+
+def _is_port(circuit: "Circuit", term: Term, named: Sequence[int]) -> bool:
+    if len(named) == 2:
+        return {term.head, term.tail} == set(named)
+    to_neutral = term.tail == EARTH or circuit.numbering.number[term.tail] >= NEUTRAL
+    return bool(term.head == named[0] and to_neutral)
+
+
+def _injection_terms(circuit: "Circuit", channel: Channel, nodes: Sequence[int]) -> list[Term]:
+    """What the sources, generation and loads of a bus inject together."""
+    named = nodes if channel.phase in _WHOLE else _named_nodes(circuit, channel, nodes)
+    if len(named) == 2 and channel.phase not in _WHOLE:
+        raise InputError(f"{channel.element}: an injection is of one phase, or the total")
+    conductors = circuit.conductors
+    injecting = {*circuit.ports.device_index, *(owner.name for owner in circuit.emf_owners)}
+    here = np.flatnonzero(np.isin(conductors.node, named))
+    terms = [
+        Term(conductors.node[k], EARTH, k, -1.0) for k in here if conductors.element[k] in injecting
+    ]
+    return terms or [Term(named[0])]
+
+
+def _named_nodes(circuit: "Circuit", channel: Channel, nodes: Sequence[int]) -> list[int]:
+    phase = channel.phase
+    is_pair = len(phase) == 2 and phase.isalpha() and phase[0] != phase[1]
+    present = {int(circuit.numbering.number[node]): node for node in nodes}
+    numbers = [node_number(part) for part in (phase if is_pair else [phase])]
+    if is_pair and numbers[1] == NEUTRAL and NEUTRAL not in present:
+        numbers.pop()  # A neutral that the model leaves out is at ground.
+    if not set(numbers) <= present.keys():
+        has = listed([circuit.numbering.names[node][1] for node in nodes])
+        raise InputError(f"{channel.element} has no phase {phase}; it has {has}")
+    return [present[number] for number in numbers]
+
+
+def _needs_phase(circuit: "Circuit", channel: Channel, nodes: Sequence[int]) -> InputError:
+    has = listed([circuit.numbering.names[node][1] for node in nodes])
+    return InputError(f"{channel.element}: {channel.quantity} needs a phase, one of {has}")
+
+
+class Probes:
+    """Channels resolved to arrays. A status or tap has the kind -1 and no terms."""
+
+    def __init__(self, circuit: "Circuit", channels: Sequence[Channel]) -> None:
+        self.channels = channels
+        resolved = [[] if c.quantity in DISCRETE else terms_of(circuit, c) for c in channels]
+        kinds = [-1 if c.quantity in DISCRETE else ANALOGUE.index(c.quantity) for c in channels]
+        self.kind: Ints = np.array(kinds, np.int64)
+        self.starts = starts_of([len(terms) for terms in resolved])
+        self.owner = owners_of(self.starts)
+        table = np.array([term for terms in resolved for term in terms], float).reshape(-1, 4).T
+        self.head, self.tail, self.current = table[:3].astype(np.int64, order="C")
+        self.sign: Floats = table[3].copy()
+        self.node: Ints = np.zeros(len(channels), np.int64)
+        """One node at which each channel is measured."""
+        self.node[self.owner] = np.maximum(self.head, self.tail)
+        volts = circuit.numbering.base_volts[self.node]
+        bases = {V: volts, I: 1e3 * BASE_KVA / volts, P: BASE_KVA, Q: BASE_KVA}
+        self.unit: Floats = np.select(
+            [self.kind == kind for kind in bases], list(bases.values()), np.degrees(1.0)
+        )
+        """Each channel's own units in one per unit, or in one radian."""
+
+    def values_pu(self, voltages: Complexes, currents: Complexes) -> Floats:
+        """From node voltages and `Equations.currents`, each with a zero appended."""
+        u = voltages[self.head] - voltages[self.tail]
+        return evaluate(self.kind, self.starts, self.sign, u, currents[self.current])
+
+
+@jit
+def evaluate(kind: Ints, starts: Ints, weight: Floats, u: Complexes, w: Complexes) -> Floats:
+    """The measurement function h, from the voltage and current of each term."""
+    h = np.zeros(len(kind))
+    for row in range(len(kind)):
+        for k in range(starts[row], starts[row + 1]):
+            if kind[row] >= P:
+                s = weight[k] * u[k] * np.conj(w[k])
+                h[row] += s.real if kind[row] == P else s.imag
+            else:
+                phasor = u[k] if kind[row] <= V_ANGLE else weight[k] * w[k]
+                is_size = kind[row] == V or kind[row] == I
+                h[row] = abs(phasor) if is_size else np.arctan2(phasor.imag, phasor.real)
+    return h

@@ -1,0 +1,133 @@
+"""What the switch states leave energised, earthed and floating."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from feederscope.network.links import Links, Role
+from feederscope.network.nodes import EARTH
+from feederscope.network.wiring import NEUTRAL
+from feederscope.numerics.arrays import Bools, Ints
+from feederscope.numerics.sparse import from_entries
+
+if TYPE_CHECKING:
+    from feederscope.network.circuit import Circuit
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    energized: Bools
+    """Of each node: a source reaches it, if only backwards through a coil or a delta load."""
+    solved: Bools
+    """Energised or earthed. Every other node is dead, and held at zero."""
+    floating: Bools
+    """Solved, with no path to ground at all."""
+    link_closed: Bools
+    port_live: Bools
+    port_bridges: Bools
+    """The port's current has no return but through other devices or stray admittance."""
+    source_on: Bools
+    island: Ints
+    """Of each node; -1 where it is dead."""
+    loops: int
+
+
+def find_topology(circuit: "Circuit", closed: Bools) -> Topology:
+    links, ports, count = circuit.links, circuit.ports, circuit.numbering.count
+    own, other = closed[links.contacts].T
+    link_closed = own & (other | (links.role == Role.STRAY))
+    source_on, energized = _energize(circuit, link_closed)
+    link_closed[circuit.emf_link] = source_on[circuit.emf_source]
+
+    wired = _galvanic_parts(links, link_closed & (links.role == Role.WIRE), count)
+    solved = np.append(energized, True) | (wired == wired[EARTH])
+    link_closed[links.span_link[~(solved[links.head] & solved[links.tail])]] = False
+
+    weakly = _galvanic_parts(links, link_closed, count)
+    firmly = _galvanic_parts(links, link_closed & (links.role != Role.STRAY), count)
+    fed = np.append(energized, False)
+    port_live = solved[ports.head] & solved[ports.tail] & (fed[ports.head] | fed[ports.tail])
+    island, loops = _islands_and_loops(circuit, link_closed, energized)
+    return Topology(
+        energized=energized,
+        solved=solved[:-1],
+        floating=(solved & (weakly != weakly[EARTH]))[:-1],
+        link_closed=link_closed,
+        port_live=port_live,
+        port_bridges=firmly[ports.head] != firmly[ports.tail],
+        source_on=source_on,
+        island=island,
+        loops=loops,
+    )
+
+
+def _energize(circuit: "Circuit", link_closed: Bools) -> tuple[Bools, Bools]:
+    """The sources in service and the nodes that they reach.
+
+    A grid-forming DER starts only where the grid, and those listed before it, do not reach.
+    """
+    links, nodes, ports = circuit.links, circuit.numbering, circuit.ports
+    conducts = (link_closed & (links.role != Role.STRAY))[links.span_link]
+    # A vertex for each node, link and port, and a last one that stands for all sources.
+    via = nodes.count + np.append(links.span_link[conducts], links.count + np.arange(ports.count))
+    head, tail = (
+        np.append(links.head[conducts], ports.head),
+        np.append(links.tail[conducts], ports.tail),
+    )
+    is_wire = np.append(links.role[links.span_link[conducts]] == Role.WIRE, ports.head < EARTH)
+    # A live neutral does not bring to life the phases of the coils and loads that return to it.
+    returns = ~is_wire & (head != EARTH) & (nodes.number[tail] >= NEUTRAL)
+    other_end = ~is_wire & (tail != EARTH) & (nodes.number[head] == NEUTRAL)
+    sources = [via, via, np.where(other_end, -1, head), np.where(returns, -1, tail)]
+    origin, target = np.concatenate(sources), np.concatenate([head, tail, via, via])
+    root = nodes.count + links.count + ports.count
+
+    def reached(source_on: Bools) -> Bools:
+        feeds = nodes.count + circuit.emf_link[source_on[circuit.emf_source]]
+        edges = np.append(origin, np.full(len(feeds), root)), np.append(target, feeds)
+        graph = from_entries(*edges, 1.0, (root + 1, root + 1))
+        found = np.zeros(root + 1, bool)
+        found[breadth_first_order(graph, root, return_predecessors=False)] = True
+        return found[: nodes.count]
+
+    grid = len(circuit.network.sources)
+    source_on = np.zeros(len(circuit.emf_owners), bool)
+    source_on[circuit.emf_source[link_closed[circuit.emf_link]]] = True
+    source_on[grid:] = False
+    energized = reached(source_on)
+    for k, der in enumerate(circuit.emf_owners[grid:], grid):
+        if not energized[ports.node[ports.of(der.name)]].any():
+            source_on[k] = True
+            energized = reached(source_on)
+    return source_on, energized
+
+
+def _galvanic_parts(links: Links, included: Bools, count: int) -> Ints:
+    """A label for each node, and last for ground, shared where current can pass between them."""
+    spans = included[links.span_link]
+    return _components(links.head[spans] % (count + 1), links.tail[spans] % (count + 1), count + 1)
+
+
+def _islands_and_loops(circuit: "Circuit", link_closed: Bools, live: Bools) -> tuple[Ints, int]:
+    """Counted between buses, so that a three-phase loop is one. Sources in parallel are a loop."""
+    links, nodes = circuit.links, circuit.numbering
+    count = len(nodes.buses)
+    fed = np.append(live, False)
+    link = np.tile(links.span_link, 2)
+    node = np.append(links.head, links.tail)
+    used = link_closed[link] & fed[node]
+    link, bus = link[used], nodes.bus[node[used]]
+    first_bus = np.full(links.count, count)
+    np.minimum.at(first_bus, link, bus)
+    pairs = np.unique((first_bus[link] * count + bus)[first_bus[link] != bus])
+    part = _components(pairs // count, pairs % count, count)
+    feeding = np.unique(bus[links.role[link] == Role.SOURCE])
+    cycles = len(pairs) - count + len(np.unique(part))
+    return np.where(live, part[nodes.bus], -1), cycles + len(feeding) - len(set(part[feeding]))
+
+
+def _components(a: Ints, b: Ints, count: int) -> Ints:
+    graph = from_entries(a, b, 1.0, (count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)

@@ -1,0 +1,50 @@
+"""Building sparse matrices."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
+
+Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
+
+
+def from_entries(
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
+) -> Sparse:
+    """Sum the entries into a matrix, leaving out those with a negative row or column."""
+    i, j, v = (part.ravel() for part in np.broadcast_arrays(rows, columns, values))
+    kept = (i >= 0) & (j >= 0)
+    index = (i[kept].astype(np.int32), j[kept].astype(np.int32))
+    matrix: Sparse = csr_array((v[kept], index), shape=shape)
+    return matrix
+
+
+def diagonal(values: NDArray[Any]) -> Sparse:
+    index = np.arange(len(values) + 1, dtype=np.int32)
+    matrix: Sparse = csr_array((values, index[:-1], index), shape=(len(values), len(values)))
+    return matrix
+
+
+def placed(block: Sparse, row: int, column: int, shape: tuple[int, int]) -> Sparse:
+    """A larger matrix that holds `block` with its first entry at (row, column)."""
+    before, after = np.zeros(row, np.int32), shape[0] - row - block.shape[0]
+    starts = np.concatenate([before, block.indptr, np.full(after, block.indptr[-1], np.int32)])
+    matrix: Sparse = csr_array((block.data, block.indices + column, starts), shape=shape)
+    return matrix
+
+
+def adjoint(matrix: Sparse) -> Sparse:
+    return matrix.conj().T.tocsr()
+
+
+def as_real(matrix: Sparse) -> Sparse:
+    """The real matrix that does the same to vectors viewed as (re, im, re, im, ...)."""
+    entries = matrix.tocoo()
+    i, j, v = 2 * entries.row, 2 * entries.col, entries.data.astype(complex)
+    return from_entries(
+        [i, i, i + 1, i + 1],
+        [j, j + 1, j, j + 1],
+        [v.real, -v.imag, v.imag, v.real],
+        (2 * matrix.shape[0], 2 * matrix.shape[1]),
+    )

@@ -1,0 +1,104 @@
+"""The nonlinear side of the load flow: port currents as a function of port voltages."""
+
+import numpy as np
+
+from feederscope.network.circuit import Circuit
+from feederscope.network.nodes import BASE_KVA
+from feederscope.network.point import OperatingPoint
+from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
+from feederscope.numerics.jit import jit
+from feederscope.numerics.sparse import Sparse, from_entries
+from feederscope.powerflow.inverters import Inverters
+from feederscope.powerflow.loads import Loads
+from feederscope.powerflow.machines import Generators, InductionMachines
+
+_NUDGE_PU = 1e-7
+
+
+class Devices:
+    """The models of a circuit's loads and generation."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit = circuit
+        self.loads = Loads(circuit)
+        self.inverters = Inverters(circuit)
+        self.generators = Generators(circuit)
+        self.machines = InductionMachines(circuit)
+
+
+class Injections:
+    """The devices at one operating point. Everything is per unit, and positive when drawn."""
+
+    def __init__(self, devices: Devices, point: OperatingPoint) -> None:
+        circuit = devices.circuit
+        self.devices = devices
+        self.point = point
+        self.equations = circuit.equations(point)
+        self.live = self.equations.topology.port_live.copy()
+        """The ports that carry current. An islanded grid-forming DER is a source instead."""
+        for k in np.flatnonzero(self.equations.topology.source_on):
+            if circuit.emf_owners[k].name in circuit.der_index:
+                self.live[circuit.ports.of(circuit.emf_owners[k].name)] = False
+        self._demand = point.demand_kva * (1 / BASE_KVA)
+
+    def voltages(self, x: Complexes) -> Complexes:
+        ports = self.devices.circuit.ports
+        return port_voltages(x, ports.head, ports.tail)
+
+    def power(self, u: Complexes, held_kvar: Floats) -> Complexes:
+        """`held_kvar` is the output of the generators that hold a voltage."""
+        devices, point, ports = self.devices, self.point, self.devices.circuit.ports
+        drawn = devices.loads.power(self._demand, u[ports.loads])
+        if len(drawn) == ports.count:
+            return drawn
+        injected = []
+        if len(point.der_kw):
+            injected.append(devices.inverters.respond(point, u[ports.ders]).kva)
+        if len(point.generator_kw):
+            at_generators = u[ports.generators]
+            injected.append(devices.generators.power(point.generator_kw, held_kvar, at_generators))
+        if len(point.shaft_kw):
+            injected.append(devices.machines.power(point.shaft_kw, u[ports.machines]))
+        return np.concatenate([drawn, np.concatenate(injected) * (-1 / BASE_KVA)])
+
+    def currents(self, u: Complexes, held_kvar: Floats) -> Complexes:
+        return currents_for(self.power(u, held_kvar), u, self.live)
+
+    def derivative(self, u: Complexes, held_kvar: Floats) -> Sparse:
+        """The real Jacobian of `currents`, by central differences.
+
+        A device's currents depend on its own ports alone, so the first port of every device is
+        nudged at once, then the second, and so on.
+        """
+        ports = self.devices.circuit.ports
+        first, size = ports.starts[ports.device], np.diff(ports.starts)[ports.device]
+        each, shape = np.arange(ports.count), (2 * ports.count, 2 * ports.count)
+        jacobian = from_entries([], [], np.zeros(0), shape)
+        for slot in range(size.max(initial=0)):
+            for part, direction in enumerate((_NUDGE_PU, 1j * _NUDGE_PU)):
+                nudge = direction * (each - first == slot)
+                change = self.currents(u + nudge, held_kvar) - self.currents(u - nudge, held_kvar)
+                slope = change / (2 * _NUDGE_PU)
+                column = np.where(slope != 0, 2 * (first + slot) + part, -1)
+                rows = [2 * each, 2 * each + 1]
+                jacobian += from_entries(rows, column, [slope.real, slope.imag], shape)
+        return jacobian
+
+
+@jit
+def port_voltages(x: Complexes, head: Ints, tail: Ints) -> Complexes:
+    u = np.empty(len(head), np.complex128)
+    for k in range(len(head)):
+        u[k] = (x[head[k]] if head[k] >= 0 else 0j) - (x[tail[k]] if tail[k] >= 0 else 0j)
+    return u
+
+
+@jit
+def currents_for(power: Complexes, u: Complexes, live: Bools) -> Complexes:
+    """`conj(s / u)`, or nothing where a port is dead."""
+    i = np.zeros(len(u), np.complex128)
+    for k in range(len(u)):
+        square = u[k].real ** 2 + u[k].imag ** 2
+        if live[k] and square != 0:
+            i[k] = np.conj(power[k]) * u[k] * (1 / square)
+    return i

@@ -1,0 +1,105 @@
+"""Current injection on a factorisation that is kept between solves.
+
+    (K + C' y C) x = e - C' (i(u) - y u),    u = C x
+
+`y` is a fixed admittance for each port. It changes the path of the iteration, not its result.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from feederscope.network.admittance import Equations
+from feederscope.network.nodes import BASE_KVA
+from feederscope.numerics.anderson import Anderson
+from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.jit import jit
+from feederscope.numerics.lu import LU
+from feederscope.numerics.sparse import diagonal
+from feederscope.powerflow.devices import Devices, Injections
+
+_MOST_ITERATIONS = 60
+_FAST_ENOUGH = 0.15
+"""The ratio of successive steps above which acceleration is worth its cost."""
+_PATIENCE = 8
+"""Iterations allowed for the step to shrink tenfold before Newton's method takes over."""
+NO_KVAR: Floats = np.zeros(0)
+
+
+class Solution(NamedTuple):
+    x: Complexes
+    i: Complexes
+    """Port currents, which satisfy Kirchhoff's laws with `x`."""
+    held_kvar: Floats
+    iterations: int
+
+
+class FixedPoint:
+    def __init__(self, devices: Devices, equations: Equations) -> None:
+        circuit, topology = devices.circuit, equations.topology
+        ports = circuit.ports
+        self.equations = equations
+        # A port that is a node's only way to ground must be in the matrix to make it regular.
+        share = np.maximum(devices.loads.impedance_share(), topology.port_bridges[ports.loads])
+        nominal = circuit.nominal.load_kva.conj() / (BASE_KVA * ports.rated_pu[ports.loads] ** 2)
+        self._y = np.zeros(ports.count, complex)
+        self._y[ports.loads] = share * nominal * topology.port_live[ports.loads]
+        incidence = circuit.port_incidence
+        self.lu = LU(equations.matrix + (incidence.T @ diagonal(self._y) @ incidence).tocsr())
+
+    def no_load(self, injections: Injections) -> Complexes:
+        """A start that has every ratio and phase shift of the network in it."""
+        return self.lu.solve(self.equations.emf(injections.point.source_pu))
+
+    def solve(self, injections: Injections, x: Complexes, tolerance: float) -> Solution | None:
+        """Iterate from `x`; None if that stalls."""
+        ports = injections.devices.circuit.ports
+        e = self.equations.emf(injections.point.source_pu)
+        u = injections.voltages(x)
+        anderson: Anderson | None = None
+        sizes: list[float] = []
+        for iteration in range(1, _MOST_ITERATIONS):
+            i = injections.currents(u, NO_KVAR)
+            x = self.lu.solve(_right_side(e, i, self._y, u, ports.head, ports.tail))
+            image = injections.voltages(x)
+            step = image - u
+            size = _largest(step)
+            ratio = size / sizes[-1] if sizes else 1.0
+            sizes.append(size)
+            if size < tolerance:
+                return Solution(x, i + self._y * step, NO_KVAR, iteration)
+            if not size < (sizes[-_PATIENCE] / 10 if iteration > _PATIENCE else 10):
+                break
+            if anderson is None and iteration > 1 and ratio > _FAST_ENOUGH:
+                anderson = Anderson()
+            u = (
+                anderson.next(image.view(float), step.view(float)).view(complex)
+                if anderson
+                else image
+            )
+        return None
+
+
+@jit
+def _right_side(
+    e: Complexes, i: Complexes, y: Complexes, u: Complexes, head: Ints, tail: Ints
+) -> Complexes:
+    b = e.copy()
+    for k in range(len(i)):
+        excess = i[k] - y[k] * u[k]
+        if head[k] >= 0:
+            b[head[k]] -= excess
+        if tail[k] >= 0:
+            b[tail[k]] += excess
+    return b
+
+
+@jit
+def _largest(step: Complexes) -> float:
+    largest = total = 0.0
+    for value in step:
+        square = value.real**2 + value.imag**2
+        largest = max(largest, square)
+        total += square
+    return math.sqrt(largest) if math.isfinite(total) else math.inf

@@ -1,0 +1,171 @@
+"""Newton's method in rectangular coordinates, for what current injection cannot solve.
+
+The unknowns are `x`, then the reactive power of each generator that holds a voltage. Its
+equation is `q = clip(q + gain (v_held - v))`, which is the voltage or a limit, whichever binds.
+"""
+
+import numpy as np
+from scipy.sparse import block_array
+
+from feederscope.errors import ConvergenceError, SingularError, listed
+from feederscope.network.nodes import BASE_KVA
+from feederscope.numerics.arrays import Complexes, Floats
+from feederscope.numerics.lu import LU
+from feederscope.numerics.sparse import Sparse, as_real, diagonal, from_entries
+from feederscope.powerflow.devices import Injections
+from feederscope.powerflow.fixed_point import Solution
+
+_MOST_ITERATIONS = 40
+_SHORTEST_STEP = 1 / 256
+_LONGEST_MOVE_PU = 0.2
+"""Keeps the iteration off the low-voltage branch of the solutions."""
+_SMALLEST_STRIDE = 1 / 128
+_GAIN = 100.0
+_DROOP_PU = 1e-10
+"""Shares reactive power between generators that hold the same voltage."""
+
+
+class Mismatch:
+    """The load-flow equations with every device's current multiplied by `loading`."""
+
+    def __init__(self, injections: Injections, loading: float = 1.0) -> None:
+        self.injections = injections
+        self._loading = loading
+        self._circuit = injections.devices.circuit
+        self._generators = injections.devices.generators
+        self._emf = injections.equations.emf(injections.point.source_pu)
+        self._size = 2 * self._circuit.unknowns
+
+    def split(self, z: Floats) -> tuple[Complexes, Floats]:
+        return z[: self._size].view(complex), z[self._size :] * BASE_KVA
+
+    def join(self, x: Complexes, held_kvar: Floats) -> Floats:
+        return np.concatenate([x.view(float), held_kvar / BASE_KVA])
+
+    def __call__(self, z: Floats) -> Floats:
+        x, held_kvar = self.split(z)
+        u = self.injections.voltages(x)
+        drawn = self._circuit.port_incidence.T @ self.injections.currents(u, held_kvar)
+        balance = self.injections.equations.matrix @ x + self._loading * drawn - self._emf
+        wanted, low, high = self._wanted(u, held_kvar)
+        return np.concatenate([balance.view(float), held_kvar / BASE_KVA - wanted.clip(low, high)])
+
+    def jacobian(self, z: Floats) -> Sparse:
+        x, held_kvar = self.split(z)
+        u = self.injections.voltages(x)
+        incidence = as_real(self._circuit.port_incidence)
+        gather = self._loading * incidence.T.tocsr()
+        devices = gather @ self.injections.derivative(u, held_kvar) @ incidence
+        network: Sparse = as_real(self.injections.equations.matrix) + devices
+        if not len(held_kvar):
+            return network
+        by_q, by_voltage = self._generator_slopes(u)
+        wanted, low, high = self._wanted(u, held_kvar)
+        free = ((low < wanted) & (wanted < high)).astype(float)
+        blocks = [
+            [network, gather @ by_q],
+            [
+                diagonal(_GAIN * free) @ by_voltage @ incidence,
+                diagonal(1 - free * (1 - _GAIN * _DROOP_PU)),
+            ],
+        ]
+        whole: Sparse = block_array(blocks, format="csr")
+        return whole
+
+    def _wanted(self, u: Complexes, held_kvar: Floats) -> tuple[Floats, Floats, Floats]:
+        """The next q of each holding generator, and its limits; a dead one gives none."""
+        units, ports = self._generators, self._circuit.ports.generators
+        if not len(held_kvar):
+            return held_kvar, held_kvar, held_kvar
+        k, q = units.holding, held_kvar / BASE_KVA
+        error = (units.held_pu - units.mean_pu(u[ports]))[k] - _DROOP_PU * q
+        live = np.bincount(units.owner, self.injections.live[ports])[k] > 0
+        low, high = np.where(live, [units.kvar_min[k], units.kvar_max[k]], 0) / BASE_KVA
+        return q + _GAIN * error, low, high
+
+    def _generator_slopes(self, u: Complexes) -> tuple[Sparse, Sparse]:
+        """Port currents by each holding generator's q, and its mean voltage by port voltages."""
+        units, ports = self._generators, self._circuit.ports
+        own = np.isin(units.owner, units.holding) & self.injections.live[ports.generators]
+        port = np.arange(ports.count)[ports.generators][own]
+        unit = np.searchsorted(units.holding, units.owner[own])
+        share = 1 / units.count[units.owner[own]]
+        current = 1j * share / u[port].conj()
+        along = share * units.per_rated[own] * u[port] / abs(u[port])
+        parts, shape = [2 * port, 2 * port + 1], (2 * ports.count, len(units.holding))
+        return (
+            from_entries(parts, unit, [current.real, current.imag], shape),
+            from_entries(unit, parts, [along.real, along.imag], shape[::-1]),
+        )
+
+
+def solve(
+    injections: Injections, start: Complexes, no_load: Complexes, tolerance: float
+) -> Solution:
+    """From `start`, or else from no load by raising the devices' currents in strides."""
+    full = Mismatch(injections)
+    no_kvar = np.zeros(len(injections.devices.generators.holding))
+    z, iterations = _iterate(full, full.join(start, no_kvar), tolerance)
+    reached, stride, last = 0.0, 0.25, full.join(no_load, no_kvar)
+    while z is None:
+        loading = min(reached + stride, 1.0)
+        found, spent = _iterate(Mismatch(injections, loading), last, tolerance)
+        iterations += spent
+        if found is None:
+            stride /= 2
+            if stride < _SMALLEST_STRIDE:
+                raise _collapse(injections, full.split(last)[0], reached)
+        elif loading < 1:
+            reached, last = loading, found
+        else:
+            z = found
+    x, held_kvar = full.split(z)
+    return Solution(
+        x, injections.currents(injections.voltages(x), held_kvar), held_kvar, iterations
+    )
+
+
+def _iterate(mismatch: Mismatch, z: Floats, tolerance: float) -> tuple[Floats | None, int]:
+    """Damped so that the next correction, on the same factors, is shorter (Deuflhard)."""
+
+    def moved(step: Floats) -> Floats:
+        return np.abs(mismatch.injections.voltages(mismatch.split(step)[0]))
+
+    forced = 0
+    for iteration in range(1, _MOST_ITERATIONS):
+        residual = mismatch(z)
+        try:
+            lu = LU(mismatch.jacobian(z)) if np.isfinite(residual).all() else None
+        except SingularError:
+            lu = None
+        if lu is None:
+            break
+        step = -lu.solve(residual)
+        move = moved(step)
+        if move.max(initial=0) < tolerance:
+            return z + step, iteration
+        length = min(1.0, _LONGEST_MOVE_PU / move.max())
+        while length > _SHORTEST_STEP:
+            after = moved(lu.solve(mismatch(z + length * step)))
+            if np.linalg.norm(after) < (1 - length / 4) * np.linalg.norm(move):
+                break
+            length /= 2
+        else:
+            # At a corner of a curve the short step crosses it, and the next Jacobian is right.
+            forced += 1
+            if forced > 4:
+                break
+        z = z + length * step
+    return None, iteration
+
+
+def _collapse(injections: Injections, x: Complexes, reached: float) -> ConvergenceError:
+    ports = injections.devices.circuit.ports
+    v = np.where(injections.live, np.abs(injections.voltages(x)) / ports.rated_pu, np.nan)
+    worst = np.argsort(-np.abs(v - 1))
+    names = list(dict.fromkeys(ports.devices[k].name for k in ports.device[worst[:15]]))[:5]
+    return ConvergenceError(
+        f"the load flow has no solution: it holds up to {reached:.0%} of the load and "
+        f"generation, where the voltage is {v[worst[0]]:.2f} pu; the worst are {listed(names)}",
+        names,
+    )
