@@ -1,0 +1,75 @@
+"""A folder of tables as it is being read: its files, the names given out, and what is wrong."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from feederscope.errors import InputError, listed
+from feederscope.files.problems import Problems
+from feederscope.files.table import Row, read_table
+
+T = TypeVar("T")
+
+_SUFFIXES = (".csv", ".csv.gz", ".xlsx")
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.problems = Problems()
+        self.notes: list[str] = []
+        self._places: dict[str, str] = {}
+        self._unread = sorted(f for f in path.glob("*") if f.name.lower().endswith(_SUFFIXES))
+
+    def find(self, table: str, needed: bool = False) -> Path | None:
+        """A table's file, in any letter case."""
+        names = [table + suffix for suffix in _SUFFIXES]
+        found = [file for file in self._unread if file.name.lower() in names]
+        # A workbook is often kept beside the CSV file that was saved from it.
+        found = [file for file in found if file.suffix.lower() != ".xlsx"] or found
+        self._unread = [file for file in self._unread if file not in found]
+        if len(found) > 1:
+            both = " and ".join(file.name for file in found)
+            self.problems.add(InputError(f"{self.path}: has both {both}; keep one"))
+        if needed and not found:
+            self.problems.add(InputError(f"{self.path}: has no {table}.csv"))
+        return found[0] if found else None
+
+    def parse(
+        self,
+        table: str,
+        parse: Callable[[Row], T],
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        needed: bool = False,
+    ) -> list[T]:
+        """What `parse` makes of each good row. The others add to `problems`."""
+        parsed = []
+        if path := self.find(table, needed):
+            for row in read_table(path, required, optional, problems=self.problems):
+                with self.problems.collect():
+                    parsed.append(parse(row))
+        return parsed
+
+    def name(self, row: Row, kind: str, stem: str, suffix: str = "") -> str:
+        """The name in the row's `name` column, or else one made from the stem."""
+        if not row.has("name"):
+            return self.new_name(row, f"{kind}.{stem}{suffix}")
+        name = f"{kind}.{row.name('name').removeprefix(f'{kind}.')}{suffix}"
+        if name in self._places:
+            raise row.error(f"{name} is already the name of {self._places[name]}", "name")
+        return self.new_name(row, name)
+
+    def new_name(self, row: Row, wanted: str) -> str:
+        """The wanted name, ending in _2, _3 and so on if it is taken."""
+        name, count = wanted, 1
+        while name in self._places:
+            count += 1
+            name = f"{wanted}_{count}"
+        self._places[name] = row.place
+        return name
+
+    def note_unread_files(self) -> None:
+        if self._unread:
+            names = listed([file.name for file in self._unread])
+            self.notes.append(f"not read, as no table has that name: {names}")
