@@ -5,7 +5,8 @@ from contextlib import contextmanager
 
 from feederscope.errors import InputError
 
-MOST_SHOWN = 200
+MOST_PROBLEMS = 200
+"""Reading stops beyond this many: the file is then most likely the wrong one."""
 
 
 class Problems:
@@ -13,7 +14,6 @@ class Problems:
 
     def __init__(self) -> None:
         self._found: dict[str, None] = {}
-        self._not_shown = 0
 
     def __bool__(self) -> bool:
         return bool(self._found)
@@ -29,11 +29,10 @@ class Problems:
         self.raise_any()
 
     def add(self, error: InputError) -> None:
-        for problem in error.problems:
-            if len(self._found) < MOST_SHOWN:
-                self._found[problem] = None
-            elif problem not in self._found:
-                self._not_shown += 1
+        self._found |= dict.fromkeys(error.problems)
+        if len(self._found) > MOST_PROBLEMS:
+            first = list(self._found)[:MOST_PROBLEMS]
+            raise InputError(*first, f"stopped after {MOST_PROBLEMS} problems") from None
 
     @contextmanager
     def collect(self, place: str = "") -> Iterator[None]:
@@ -45,5 +44,4 @@ class Problems:
 
     def raise_any(self) -> None:
         if self._found:
-            rest = [f"and {self._not_shown} more problems"] if self._not_shown else []
-            raise InputError(*self._found, *rest) from None
+            raise InputError(*self._found) from None

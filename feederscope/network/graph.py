@@ -1,37 +1,22 @@
 """The engineering model as a graph, for work that must cope with a model that cannot compile."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
-from itertools import chain
 
-from feederscope.network.branches import Capacitor, Line, Source, Transformer
+from feederscope.network.branches import Capacitor, Line, Transformer
 from feederscope.network.model import Element, Network
-from feederscope.network.wiring import GROUND, Terminal
+from feederscope.network.nodes import terminals
+from feederscope.network.wiring import GROUND
 
 Branch = Line | Transformer | Capacitor
 Node = tuple[str, int]
-
-
-def terminals_of(element: Element) -> tuple[Terminal, ...]:
-    """The bus and the nodes of each end of an element."""
-    match element:
-        case Line():
-            return element.terminals
-        case Source(return_terminal=back):
-            return (element.terminal, back) if back else (element.terminal,)
-        case Transformer():
-            return tuple(Terminal(w.bus, tuple(chain(*w.ports))) for w in element.windings)
-        case Capacitor(return_bus=str(return_bus)):
-            near, far = zip(*element.ports, strict=True)
-            return Terminal(element.bus, near), Terminal(return_bus, far)
-    return (Terminal(element.bus, tuple(chain(*element.ports))),)
 
 
 def branches_of(network: Network) -> Iterator[tuple[Branch, str, str]]:
     """Each element that joins two different buses, with those buses."""
     branches: tuple[Branch, ...] = (*network.lines, *network.transformers, *network.capacitors)
     for branch in branches:
-        first, *others = dict.fromkeys(terminal.bus for terminal in terminals_of(branch))
+        first, *others = dict.fromkeys(terminal.bus for terminal in terminals(branch))
         yield from ((branch, first, other) for other in others)
 
 
@@ -46,7 +31,7 @@ def wired_nodes(network: Network) -> dict[str, set[int]]:
         *series,
     )
     for element in elements:
-        for terminal in terminals_of(element):
+        for terminal in terminals(element):
             nodes[terminal.bus].update(node for node in terminal.nodes if node != GROUND)
     return dict(nodes)
 
@@ -60,7 +45,7 @@ def fed_nodes(network: Network, all_closed: bool = False) -> set[Node]:
             for node in live:
                 neighbours[node] += live
     feeds: list[Element] = [*network.sources, *(der for der in network.ders if der.grid_forming)]
-    ends = (end for feed in feeds for end in terminals_of(feed))
+    ends = (end for feed in feeds for end in terminals(feed))
     stack = [(end.bus, node) for end in ends for node in end.nodes if node != GROUND]
     fed = set(stack)
     while stack:
@@ -90,7 +75,34 @@ def _coupled_nodes(branch: Branch, all_closed: bool) -> Iterator[list[Node]]:
             coils = zip(branch.windings, ports, strict=True)
             yield [(winding.bus, node) for winding, port in coils for node in port if node <= 3]
         return
-    near, far = terminals_of(branch)
+    near, far = terminals(branch)
     for conductor, nodes in enumerate(zip(near.nodes, far.nodes, strict=False)):
         if conductor not in opened:
             yield [(near.bus, nodes[0]), (far.bus, nodes[1])]
+
+
+def neighbours_of(network: Network) -> dict[str, list[tuple[str, Branch]]]:
+    """Each bus's neighbours, with the branch to each, whatever its state."""
+    neighbours: dict[str, list[tuple[str, Branch]]] = {bus.name: [] for bus in network.buses}
+    for branch, near, far in branches_of(network):
+        if near in neighbours and far in neighbours:
+            neighbours[near].append((far, branch))
+            neighbours[far].append((near, branch))
+    return neighbours
+
+
+def spanning_forest(network: Network) -> dict[str, str | None]:
+    """Each bus's parent, parents first. Trees grow from the sources, by closed branches first."""
+    neighbours = neighbours_of(network)
+    parents: dict[str, str | None] = {}
+    sources = [source.terminal.bus for source in network.sources]
+    for roots in (sources, *([bus] for bus in neighbours)):
+        closed: deque[tuple[str, str | None]] = deque((r, None) for r in roots if r in neighbours)
+        opened: deque[tuple[str, str | None]] = deque()
+        while closed or opened:
+            bus, parent = (closed or opened).popleft()
+            if bus not in parents:
+                parents[bus] = parent
+                for neighbour, branch in neighbours[bus]:
+                    (opened if is_open(branch) else closed).append((neighbour, bus))
+    return parents

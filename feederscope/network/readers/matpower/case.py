@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -66,22 +66,24 @@ class Case:
 
 def load_case(path: Path) -> Case:
     fields = read_case(path)
-    with Problems() as problems, problems.collect(str(path)):
-        if missing := [f for f in ("baseMVA", "bus", "gen", "branch") if f not in fields]:
-            raise InputError(f"is no MATPOWER case: it does not define {', '.join(missing)}")
-        if faults := list(_field_faults(fields)):
-            raise InputError(*faults)
-        buses = [BusRow(*row[: len(BusRow._fields)]) for row in fields["bus"].tolist()]
-        case = Case(
-            fields["baseMVA"].item(),
-            {bus.number: bus for bus in buses},
-            [GenRow(*row[: len(GenRow._fields)]) for row in fields["gen"].tolist()],
-            [BranchRow(*row[: len(BranchRow._fields)]) for row in fields["branch"].tolist()],
-            sorted(fields.keys() - _WITHOUT_EFFECT),
-        )
-        if faults := [*_bus_faults(buses), *_connection_faults(case)]:
-            raise InputError(*faults)
+    if missing := [field for field in ("baseMVA", "bus", "gen", "branch") if field not in fields]:
+        raise InputError(f"{path}: is no MATPOWER case: it does not define {', '.join(missing)}")
+    _refuse(path, _field_faults(fields))
+    buses = [BusRow(*row[: len(BusRow._fields)]) for row in fields["bus"].tolist()]
+    case = Case(
+        fields["baseMVA"].item(),
+        {bus.number: bus for bus in buses},
+        [GenRow(*row[: len(GenRow._fields)]) for row in fields["gen"].tolist()],
+        [BranchRow(*row[: len(BranchRow._fields)]) for row in fields["branch"].tolist()],
+        sorted(fields.keys() - _WITHOUT_EFFECT),
+    )
+    _refuse(path, [*_bus_faults(buses), *_connection_faults(case)])
     return case
+
+
+def _refuse(path: Path, faults: Iterable[str]) -> None:
+    with Problems() as problems:
+        problems.add(InputError(*faults).at(str(path)))
 
 
 def _field_faults(fields: Mapping[str, Floats]) -> Iterator[str]:

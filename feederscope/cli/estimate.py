@@ -1,0 +1,87 @@
+"""feederscope estimate"""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from feederscope.cli.report import Report, count, describe, failure, figures, say
+from feederscope.errors import SolveError, listed
+from feederscope.estimator.estimator import Estimator
+from feederscope.estimator.readings import Scan
+from feederscope.estimator.scan_file import read_scans
+from feederscope.files.times import format_time, parse_zone
+from feederscope.network.circuit import Circuit
+from feederscope.network.readers import read_network
+
+_TABLES = ("voltages.csv", "branches.csv", "readings.csv")
+_SCANS_SHOWN = 10
+
+
+def run(arguments: argparse.Namespace) -> int:
+    zone = parse_zone(arguments.timezone) if arguments.timezone else None
+    circuit = Circuit(read_network(arguments.network, arguments.ders))
+    scans = read_scans(arguments.readings, circuit, zone)
+    estimator = Estimator(circuit, pseudo_sigma=arguments.pseudo_sigma)
+    with Report(arguments, "estimate", _TABLES) as report:
+        report.introduce(circuit.network)
+        results = [_estimate(estimator, scan, report) for scan in scans]
+        failed = [result for result in results if result["status"] != "ok"]
+        if failed:
+            report.summary |= {key: failed[0][key] for key in ("status", "message", "elements")}
+        report.summary |= {"estimated": len(results) - len(failed), "failed": len(failed)}
+        report.summary["scans"] = results
+        _describe(results)
+    return 1 if failed else 0
+
+
+def _estimate(estimator: Estimator, scan: Scan, report: Report) -> dict[str, Any]:
+    """Write one scan's tables, and give its entry in the summary."""
+    entry = {"time": format_time(scan.time), "status": "ok", "readings": len(scan)}
+    try:
+        estimate = estimator.estimate(scan)
+        for name in _TABLES if report.folder else ():
+            report.table(name, getattr(estimate, name.removesuffix(".csv"))(), time=scan.time)
+    except SolveError as error:
+        return entry | failure(error)
+    return entry | {
+        "consistent": estimate.consistent,
+        "objective": estimate.objective,
+        "degrees_of_freedom": estimate.degrees_of_freedom,
+        "rejected": [str(channel) for channel in estimate.rejected],
+        "findings": [
+            {"kind": finding.kind, "elements": finding.elements, "message": finding.message}
+            for finding in estimate.findings
+        ],
+        **figures(estimate),
+    }
+
+
+def _describe(results: list[dict[str, Any]]) -> None:
+    estimated = [result for result in results if result["status"] == "ok"]
+    consistent = sum(result["consistent"] for result in estimated)
+    rejected = sum(len(result["rejected"]) for result in estimated)
+    say(
+        f"{len(estimated)} of {count(len(results), 'scan')} estimated, {consistent} consistent "
+        f"with the model; {count(rejected, 'reading')} rejected"
+    )
+    failures_first = sorted(results, key=lambda result: result["status"] == "ok")
+    remarks = [(result["time"], _remark(result)) for result in failures_first if _remark(result)]
+    for time, remark in remarks[:_SCANS_SHOWN]:
+        say(f"  {time}: {remark}")
+    if len(remarks) > _SCANS_SHOWN:
+        say(f"  and remarks on {count(len(remarks) - _SCANS_SHOWN, 'more scan')} in summary.json")
+    if estimated:
+        say(f"At {estimated[-1]['time']}:")
+        describe(estimated[-1])
+
+
+def _remark(result: Mapping[str, Any]) -> str:
+    if result["status"] != "ok":
+        return f"no estimate: {result['message']}"
+    parts = [f"rejected {listed(result['rejected'], 4)}"] if result["rejected"] else []
+    if not result["consistent"]:
+        parts.append(
+            f"fails the chi-square test (J = {result['objective']:.1f} on "
+            f"{result['degrees_of_freedom']} degrees of freedom)"
+        )
+    return "; ".join(parts + [finding["message"] for finding in result["findings"][:2]])

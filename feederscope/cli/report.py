@@ -1,0 +1,132 @@
+"""What a study command leaves behind: lines on the terminal, tables, and summary.json."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from feederscope.errors import InputError, SolveError, listed
+from feederscope.files.output import Table, TableWriter, remove_file, write_json
+from feederscope.network.model import Network
+from feederscope.powerflow import State
+
+STATE_TABLES = ("voltages.csv", "branches.csv", "loads.csv", "ders.csv", "controls.csv")
+
+_INPUT_ARGUMENTS = ("network", "ders", "readings", "study")
+
+
+class Report:
+    """Writes summary.json when its block ends, with the cause if a SolveError ended it.
+
+    `files` are all that the command can write. They are removed first, so that none from an
+    earlier run is taken for a result of this one.
+    """
+
+    def __init__(self, arguments: argparse.Namespace, command: str, files: Sequence[str]) -> None:
+        self.folder: Path | None = arguments.out
+        self.summary: dict[str, Any] = {"command": command, "status": "ok"}
+        self._writers: dict[str, TableWriter] = {}
+        self._open_files = ExitStack()
+        if self.folder:
+            outputs = [self.folder / name for name in (*files, "summary.json")]
+            _refuse_to_overwrite(arguments, [self.folder, *outputs])
+            for path in outputs:
+                remove_file(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._open_files.close()
+        if isinstance(error, SolveError):
+            self.summary |= failure(error)
+        elif error is not None:
+            return
+        if self.folder:
+            write_json(self.folder / "summary.json", self.summary)
+            say(f"Written to {self.folder}")
+
+    def introduce(self, network: Network) -> None:
+        buses = sum(not bus.hidden for bus in network.buses)
+        generation = len(network.devices()) - len(network.loads)
+        self.summary |= {"network": network.name, "buses": buses, "notes": network.notes}
+        parts = [count(buses, "bus", "buses"), count(len(network.loads), "load")]
+        parts += [count(generation, "DER or machine", "DERs and machines")] if generation else []
+        say(f"{network.name}: {', '.join(parts)}")
+        for note in network.notes:
+            say(f"  note: {note}")
+
+    def table(self, name: str, table: Table, **leading: object) -> None:
+        """Write a table, or add to it."""
+        if self.folder:
+            if name not in self._writers:
+                writer = TableWriter(self.folder / name)
+                self._writers[name] = self._open_files.enter_context(writer)
+            self._writers[name].append(table, **leading)
+
+    def state_tables(self, state: State) -> None:
+        for name in STATE_TABLES:
+            self.table(name, getattr(state, name.removesuffix(".csv"))())
+
+
+def say(line: str) -> None:
+    """Print a line that may hold users' names, which must not steer the terminal."""
+    print("".join(letter if letter.isprintable() else "?" for letter in line))
+
+
+def count(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def failure(error: SolveError) -> dict[str, Any]:
+    return {"status": error.cause, "message": str(error), "elements": error.elements}
+
+
+def figures(state: State) -> dict[str, Any]:
+    """A state's totals and extremes. The voltages are those of energised phase conductors."""
+    totals = {
+        "source": state.source_kva,
+        "generation": state.generation_kva,
+        "load": state.load_kva,
+        "loss": state.loss_kva,
+    }
+    found: dict[str, Any] = {}
+    for name, kva in totals.items():
+        found |= {f"{name}_kw": kva.real, f"{name}_kvar": kva.imag}
+    nodes = state.circuit.nodes
+    live = np.flatnonzero(state.energized & (state.circuit.numbering.number[: len(nodes)] <= 3))
+    for name, pick in (("v_min", np.argmin), ("v_max", np.argmax)):
+        if live.size:
+            node = live[pick(state.v_pu[live])]
+            found |= {f"{name}_pu": state.v_pu[node], f"{name}_at": " ".join(nodes[node])}
+    return found | {
+        "dead_buses": state.dead_buses,
+        "loops": state.loops,
+        "iterations": state.iterations,
+    }
+
+
+def describe(found: Mapping[str, Any]) -> None:
+    """Print a state's `figures`."""
+    for name in ("source", "generation", "load", "loss"):
+        kw, kvar = (round(found[f"{name}_{unit}"], 2) + 0.0 for unit in ("kw", "kvar"))
+        if name != "generation" or kw or kvar:
+            say(f"  {name:<11}{kw:>12,.2f} kW {kvar:>12,.2f} kvar")
+    if "v_min_pu" in found:
+        low, high = (f"{found[f'{v}_pu']:.4f} pu at {found[f'{v}_at']}" for v in ("v_min", "v_max"))
+        say(f"  voltage    {low} to {high}")
+    if found["dead_buses"]:
+        say(f"  dead buses {listed(found['dead_buses'])}")
+    if found["loops"]:
+        say(f"  loops      {found['loops']}")
+
+
+def _refuse_to_overwrite(arguments: argparse.Namespace, outputs: Sequence[Path]) -> None:
+    given = (getattr(arguments, name, None) for name in _INPUT_ARGUMENTS)
+    inputs = {Path(path).resolve() for path in given if path and Path(path).exists()}
+    for path in outputs:
+        if path.resolve() in inputs:
+            raise InputError(f"{path}: is an input, and --out would write over it; name another")
