@@ -4,6 +4,7 @@ It runs a script as it stands, so give it only scripts that are safe to run.
 """
 
 import tempfile
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,7 @@ class OpenDss:
         self._output = tempfile.TemporaryDirectory()
         dss.Basic.AllowChangeDir(False)
         self.dss = dss.NewContext()
+        weakref.finalize(self, self.dss.Text.Command, "clear").atexit = False  # frees its memory
         self.dss.Basic.AllowEditor(False)
         self.dss.Basic.AllowChangeDir(False)
         self.dss.Basic.DataPath(self._output.name)
@@ -78,7 +80,7 @@ class OpenDss:
         return taps | banks
 
     def apply(self, element, quantity, value, phase=""):
-        """Set a `tap`, a `status`, or a load's `scale` (of its present demand). It does not solve."""
+        """Set a `tap`, a `status`, or a load's `scale` (of present demand), without solving."""
         kind, name = element.split(".", 1)
         if quantity == "tap":
             control = next(c for c in self.dss.RegControls if c.Transformer() == name)

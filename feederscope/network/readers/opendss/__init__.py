@@ -1,13 +1,18 @@
 """Reads OpenDSS scripts. The DSS-Extensions engine parses them; it never solves for us."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from feederscope.errors import InputError
-from feederscope.network.model import Bus, Network
-from feederscope.network.readers.opendss import branches, controls, process
-from feederscope.network.readers.opendss.capacitors import capacitors
+from feederscope.network.model import Network
+from feederscope.network.readers.opendss import branches, controls, generators, process
+from feederscope.network.readers.opendss.buses import with_buses
+from feederscope.network.readers.opendss.capacitors import capacitors, matrix_capacitors
+from feederscope.network.readers.opendss.inverters import inverters
+from feederscope.network.readers.opendss.leftovers import account_for_the_rest
 from feederscope.network.readers.opendss.loads import loads
-from feederscope.network.readers.opendss.shapes import shapes
+from feederscope.network.readers.opendss.parsed import Parsed
+from feederscope.network.readers.opendss.shapes import with_shapes
+from feederscope.network.readers.opendss.switching import mark_switches
 from feederscope.network.readers.opendss.transformers import transformers
 
 __all__ = ["read_opendss"]
@@ -16,23 +21,27 @@ __all__ = ["read_opendss"]
 def read_opendss(path: str | Path, time_limit_s: float = 300.0) -> Network:
     """The circuit that a script defines, with taps and switches as the script set them."""
     parsed = process.parse(Path(path), time_limit_s)
-    for record in parsed.enabled("pvsystem", "storage", "generator", "autotrans", "isource"):
-        parsed.refuse(record, "this class is not supported")
-    demand = tuple(loads(parsed))
-    network = Network(
+    mark_switches(parsed)
+    network = with_shapes(parsed, _elements(parsed))
+    network = controls.with_controls(parsed, network)
+    account_for_the_rest(parsed)
+    if not network.sources:
+        parsed.refuse(parsed.named("vsource.source"), "it is out of service, and no other is in")
+    parsed.raise_problems()
+    return replace(with_buses(parsed, network), notes=parsed.all_notes())
+
+
+def _elements(parsed: Parsed) -> Network:
+    return Network(
         parsed.name,
-        tuple(Bus(*bus) for bus in parsed.buses),
-        tuple(branches.sources(parsed)),
-        lines=tuple(branches.lines(parsed)),
+        buses=(),
+        sources=tuple(branches.sources(parsed)),
+        lines=(*branches.lines(parsed), *matrix_capacitors(parsed)),
         transformers=tuple(transformers(parsed)),
         capacitors=tuple(capacitors(parsed)),
-        loads=demand,
-        regulator_controls=tuple(controls.regulator_controls(parsed)) if parsed.controls_on else (),
-        capacitor_controls=tuple(controls.capacitor_controls(parsed)) if parsed.controls_on else (),
-        shapes=tuple(shapes(parsed, {load.shape for load in demand})),
+        loads=tuple(loads(parsed)),
+        ders=(*inverters(parsed), *generators.fixed_generators(parsed)),
+        generators=tuple(generators.regulating_generators(parsed)),
+        machines=tuple(generators.machines(parsed)),
         frequency_hz=parsed.frequency_hz,
-        notes=parsed.all_notes(),
     )
-    if parsed.problems:
-        raise InputError(*parsed.problems)
-    return network

@@ -2,6 +2,7 @@
 
 import math
 
+from feederscope.errors import InputError
 from feederscope.network.readers.opendss.parsed import Record
 from feederscope.network.wiring import GROUND, Port, Terminal, wye
 
@@ -15,6 +16,8 @@ def parse_terminal(written: str, phases: int, conductors: int) -> Terminal:
     bus, *given = written.split(".")
     nodes = [*range(1, phases + 1), *[GROUND] * (conductors - phases)]
     for conductor, node in enumerate(filter(None, given[:conductors])):
+        if not node.strip().isdecimal():
+            raise InputError(f"bus {written!r}: {node!r} follows a dot, but is not a node number")
         nodes[conductor] = int(node)
     return Terminal(bus, tuple(nodes))
 
@@ -24,18 +27,13 @@ def ring(nodes: tuple[int, ...], phases: int) -> tuple[Port, ...]:
     return tuple((nodes[i], nodes[(i + 1) % len(nodes)]) for i in range(phases))
 
 
-def device_ports(record: Record) -> tuple[Port, ...]:
-    nodes, phases = terminal(record).nodes, record["phases"]
-    return ring(nodes, phases) if record["conn"] else wye(nodes[:phases], nodes[-1])
+def device_wiring(record: Record) -> tuple[str, tuple[Port, ...], float]:
+    """The bus of a load or generator, its ports, and the rated kV across each."""
+    (bus, nodes), phases = terminal(record), record["phases"]
+    ports = ring(nodes, phases) if record["conn"] else wye(nodes[:phases], nodes[-1])
+    return bus, ports, port_kv(record["kv"], phases, record["conn"])
 
 
 def port_kv(kv: float, phases: int, is_delta: bool) -> float:
     """OpenDSS's kV is line to line for two or three phases, and otherwise across the element."""
     return kv / math.sqrt(3) if phases in (2, 3) and not is_delta else kv
-
-
-def grounding_ohm(record: Record) -> complex | None:
-    """Rneut and Xneut. A negative resistance means none, and zero stands for a microhm."""
-    if record["rneut"] < 0:
-        return None
-    return complex(record["rneut"], record["xneut"]) or 1e-6 + 0j

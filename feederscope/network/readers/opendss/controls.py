@@ -1,11 +1,14 @@
 """Regulator and capacitor controls."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 from feederscope.network.controls import CapacitorControl, RegulatorControl, RegulatorSetting
+from feederscope.network.model import Network
 from feederscope.network.readers.opendss.connections import parse_terminal
 from feederscope.network.readers.opendss.parsed import Parsed, Record
+from feederscope.network.readers.opendss.transformers import regulated
 from feederscope.network.wiring import GROUND, Port
 
 _KINDS: dict[str, Literal["voltage", "current", "kvar", "power_factor", "time"]] = {
@@ -17,11 +20,20 @@ _KINDS: dict[str, Literal["voltage", "current", "kvar", "power_factor", "time"]]
 }
 
 
-def regulator_controls(parsed: Parsed) -> Iterator[RegulatorControl]:
-    transformers = {record["name"]: record for record in parsed.enabled("transformer")}
+def with_controls(parsed: Parsed, network: Network) -> Network:
+    if not parsed.controls_on:
+        return network
+    return replace(
+        network,
+        regulator_controls=tuple(_regulator_controls(parsed)),
+        capacitor_controls=tuple(_capacitor_controls(parsed, network)),
+    )
+
+
+def _regulator_controls(parsed: Parsed) -> Iterator[RegulatorControl]:
     for record in parsed.enabled("regcontrol"):
-        transformer = transformers.get(f"transformer.{record['transformer']}")
-        if transformer and record["maxtapchange"]:
+        transformer = regulated(parsed, record)
+        if transformer["enabled"] and record["maxtapchange"]:
             yield _regulator_control(record, transformer)
 
 
@@ -70,10 +82,20 @@ def _reverse(record: Record) -> Literal["ignore", "regulate", "neutral", "cogene
     return "neutral" if record["revneutral"] else "regulate"
 
 
-def capacitor_controls(parsed: Parsed) -> Iterator[CapacitorControl]:
-    banks = {record["name"] for record in parsed.enabled("capacitor")}
+def _capacitor_controls(parsed: Parsed, network: Network) -> Iterator[CapacitorControl]:
+    banks = {bank.name for bank in network.capacitors}
+    elements = {"", *(element.name for element in network.elements())}
     for record in parsed.enabled("capcontrol"):
-        if f"capacitor.{record['capacitor']}" in banks:
+        bank = f"capacitor.{record['capacitor']}"
+        if bank not in elements or record["element"] not in elements:
+            parsed.remark(record, "left out, with the element that it switches or measures")
+        elif bank not in banks:
+            parsed.refuse(record, f"{bank} is given by CMatrix, and cannot be switched")
+        elif record["type"] not in _KINDS:
+            parsed.refuse(record, f"Type={record['type']} is not supported")
+        else:
+            if record["type"] == "powerfactor" and record["pctminkvar"] != 50:
+                parsed.refuse(record, "pctMinkvar must be 50")
             yield _capacitor_control(record)
 
 

@@ -1,5 +1,7 @@
 """Loads and their eight voltage models."""
 
+import math
+from bisect import bisect
 from collections.abc import Iterator
 
 from feederscope.network.loads import (
@@ -10,7 +12,7 @@ from feederscope.network.loads import (
     Load,
     VoltageDependence,
 )
-from feederscope.network.readers.opendss.connections import device_ports, port_kv, terminal
+from feederscope.network.readers.opendss.connections import device_wiring, terminal
 from feederscope.network.readers.opendss.parsed import Parsed, Record
 from feederscope.network.readers.opendss.shapes import shape_name
 
@@ -24,31 +26,54 @@ _LAWS = {
 }
 _EXPONENTIAL, _ZIP = 4, 8
 _FIXED_KVAR = (6, 7)
+_IMPEDANCE = VoltageDependence(CONSTANT_IMPEDANCE, CONSTANT_IMPEDANCE)
 
 
 def loads(parsed: Parsed) -> Iterator[Load]:
-    for record in parsed.enabled("load"):
+    for record in parsed.connected("load"):
+        _note_what_is_ignored(parsed, record)
         yield _load(parsed, record)
 
 
 def _load(parsed: Parsed, record: Record) -> Load:
-    ports = device_ports(record)
-    fixed = record["status"] != "variable"
-    fixed_kvar = fixed or record["model"] in _FIXED_KVAR
-    kw = record["kw"] * (1.0 if fixed else parsed.load_multiplier)
-    kvar = record["kvar"] * (1.0 if fixed_kvar else parsed.load_multiplier)
+    bus, ports, kv = device_wiring(record)
+    shape = None if record["status"] == "fixed" else shape_name(parsed, record)
+    is_variable = record["status"] == "variable"
+    factor = _growth(parsed, record) * (parsed.load_multiplier if is_variable else 1.0)
+    fixed = not (is_variable or shape)
+    fixed_kvar = record["model"] in _FIXED_KVAR and not parsed.loads_are_impedances
+    kw, kvar = record["kw"] * factor, record["kvar"] * (1.0 if fixed_kvar else factor)
     return Load(
         record["name"],
-        terminal(record).bus,
+        bus,
         ports,
-        kv=port_kv(record["kv"], record["phases"], record["conn"]),
+        kv,
         kw=(kw / len(ports),) * len(ports),
         kvar=(kvar / len(ports),) * len(ports),
-        dependence=_dependence(record),
+        dependence=_IMPEDANCE if parsed.loads_are_impedances else _dependence(record),
         fixed_kw=fixed,
-        fixed_kvar=fixed_kvar,
-        shape=shape_name(parsed, record),
+        fixed_kvar=fixed or fixed_kvar,
+        shape=shape,
     )
+
+
+def _note_what_is_ignored(parsed: Parsed, record: Record) -> None:
+    if record["rneut"] >= 0 and not record["conn"] and terminal(record).nodes[-1]:
+        parsed.remark(record, "Rneut and Xneut carry no current, as in OpenDSS's load flow")
+    if record["cvrcurve"]:
+        parsed.remark(record, "a time series keeps its CVR factors fixed, and ignores CVRCurve")
+    if record["status"] == "exempt" and shape_name(parsed, record):
+        parsed.remark(record, "it has a shape, so it follows the load scale though it is exempt")
+
+
+def _growth(parsed: Parsed, record: Record) -> float:
+    """A growth shape gives the yearly factor that holds from each of its years on."""
+    if not (record["growth"] and parsed.year):
+        return parsed.growth
+    shape = parsed.named(f"growthshape.{record['growth']}")
+    years = [round(year) for year in shape["year"]]
+    span = range(years[0], parsed.year) if years else ()
+    return math.prod((shape["mult"][bisect(years, year) - 1] for year in span), start=1.0)
 
 
 def _dependence(record: Record) -> VoltageDependence:

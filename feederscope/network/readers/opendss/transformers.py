@@ -3,30 +3,76 @@
 from collections.abc import Iterator
 
 from feederscope.network.branches import TapChanger, Transformer, Winding
-from feederscope.network.readers.opendss.connections import grounding_ohm, port_kv, terminal
-from feederscope.network.readers.opendss.parsed import Parsed, Record
+from feederscope.network.readers.opendss.connections import parse_terminal, port_kv, terminal
+from feederscope.network.readers.opendss.parsed import Parsed, Record, open_terminals
 from feederscope.network.wiring import Port, wye
+
+_SERIES = 2
 
 
 def transformers(parsed: Parsed) -> Iterator[Transformer]:
-    tapped = {
-        f"transformer.{control['transformer']}": control["tapwinding"] - 1
-        for control in parsed.records["regcontrol"]
-    }
-    for record in parsed.enabled("transformer"):
-        name = record["name"]
+    tapped = _tapped_windings(parsed)
+    for record in parsed.enabled("transformer", "autotrans"):
+        name, x_scale = record["name"], parsed.frequency_hz / record["basefreq"]
+        if name.startswith("autotrans."):
+            _as_separate_windings(parsed, record, name in tapped)
+        if record["xrconst"]:
+            record["%rs"] = [r_pct * x_scale for r_pct in record["%rs"]]
         yield Transformer(
             name,
             tuple(_winding(record, index) for index in range(len(record["buses"]))),
             kva=record["kvas"][0],
-            x_pct=tuple(record["xscarray"]),
+            x_pct=tuple(x_pct * x_scale for x_pct in record["xscarray"]),
             no_load_loss_pct=record["%noloadloss"],
-            magnetizing_pct=record["%imag"],
+            magnetizing_pct=record["%imag"] / x_scale,
             antifloat_ppm=record["ppm_antifloat"],
             tap_changer=_tap_changer(record, tapped[name]) if name in tapped else None,
-            rated_kva=record["normhkva"],
-            is_open=bool(record["open"]),
+            rated_kva=record["normhkva"] or None,
+            is_open=_is_open(parsed, record),
         )
+
+
+def regulated(parsed: Parsed, control: Record) -> Record:
+    """The transformer or autotransformer of a RegControl."""
+    name = control["transformer"]
+    return parsed.named(next(filter(parsed.has, (f"transformer.{name}", f"autotrans.{name}"))))
+
+
+def _tapped_windings(parsed: Parsed) -> dict[str, int]:
+    tapped: dict[str, int] = {}
+    for control in sorted(parsed.records["regcontrol"], key=lambda record: not record["enabled"]):
+        unit, index = regulated(parsed, control), control["tapwinding"] - 1
+        if not 0 <= index < len(unit["buses"]):
+            parsed.refuse(control, f"{unit['name']} has no winding {index + 1}")
+        elif unit["windings"][index]["numtaps"] < 1 or not _tap_range(unit["windings"][index]) > 0:
+            parsed.refuse(unit, "a regulator needs NumTaps above 0 and MaxTap above MinTap")
+        elif tapped.setdefault(unit["name"], index) != index and control["enabled"]:
+            parsed.refuse(control, f"{unit['name']} already has a tap changer on another winding")
+    return tapped
+
+
+def _is_open(parsed: Parsed, record: Record) -> bool:
+    if not record["open"]:
+        return False
+    closed = len(record["buses"]) - len(open_terminals(record))
+    if closed > 1:
+        parsed.refuse(record, "it is open in part; open a switch in series with it instead")
+    elif closed and (record["%noloadloss"] or record["%imag"]):
+        parsed.remark(record, "it is open on every side, so it draws no magnetizing current")
+    return True
+
+
+def _as_separate_windings(parsed: Parsed, record: Record, is_regulated: bool) -> None:
+    """Seen from its terminals, a grounded autotransformer is a wye-wye transformer."""
+    phases = record["phases"]
+    returns = parse_terminal(record["buses"][1], phases, 2 * phases).nodes[phases:]
+    if is_regulated or any(returns) or record["conns"][:2] != [_SERIES, 0]:
+        parsed.refuse(record, "an AutoTrans must be series-wye, solidly grounded and unregulated")
+    if set(record["taps"]) != {1.0}:
+        parsed.refuse(record, "an AutoTrans must have its taps at 1")
+    record["conns"][0] = 0
+    record["buses"] = [".".join(bus.split(".")[: phases + 1]) for bus in record["buses"]]
+    record["conductors"] = phases + 1
 
 
 def _winding(record: Record, index: int) -> Winding:
@@ -38,7 +84,7 @@ def _winding(record: Record, index: int) -> Winding:
         kv=port_kv(record["kvs"][index], record["phases"], is_delta),
         r_pct=record["%rs"][index],
         ratio=record["taps"][index],
-        neutral_ohm=None if is_delta else grounding_ohm(record["windings"][index]),
+        neutral_ohm=None if is_delta else _grounding_ohm(record["windings"][index]),
     )
 
 
@@ -46,11 +92,11 @@ def _coils(record: Record, nodes: tuple[int, ...], is_delta: bool) -> tuple[Port
     phases = record["phases"]
     if phases == 1 or not is_delta:
         return wye(nodes[:phases], nodes[-1])
-    corners, turn = max(phases, 3), delta_direction(record)
+    corners, turn = max(phases, 3), _delta_direction(record)
     return tuple((nodes[i], nodes[(i + turn) % corners]) for i in range(phases))
 
 
-def delta_direction(record: Record) -> int:
+def _delta_direction(record: Record) -> int:
     """+1 for coils ab, bc, ca and -1 for ac, ba, cb: whichever makes the low side lag or lead."""
     conns, kvs = record["conns"], record["kvs"]
     if conns[0] == conns[1]:
@@ -62,7 +108,18 @@ def delta_direction(record: Record) -> int:
 def _tap_changer(record: Record, index: int) -> TapChanger:
     winding = record["windings"][index]
     neutral = (winding["maxtap"] + winding["mintap"]) / 2
-    step = (winding["maxtap"] - winding["mintap"]) / winding["numtaps"]
+    step = _tap_range(winding) / winding["numtaps"]
     position = round((record["taps"][index] - neutral) / step, 9) + 0.0
     reach = winding["numtaps"] // 2
     return TapChanger(index, position, step, -reach, reach, neutral)
+
+
+def _tap_range(winding: Record) -> float:
+    return float(winding["maxtap"] - winding["mintap"])
+
+
+def _grounding_ohm(winding: Record) -> complex | None:
+    """Rneut and Xneut. A negative resistance means none, and zero stands for a microhm."""
+    if winding.get("rneut", -1) < 0:
+        return None
+    return complex(winding["rneut"], winding["xneut"]) or 1e-6 + 0j

@@ -15,6 +15,9 @@ lib: Any = dss_python_backend.lib
 Handle: TypeAlias = Any
 """A pointer to one of the engine's objects."""
 
+history: list[str] = []
+"""Every command that the engine has taken."""
+
 _CONTEXT = lib.ctx_Get_Prime()
 _DIMENSIONS = ffi.new("int32_t[4]")
 
@@ -30,9 +33,19 @@ def start(scratch: str) -> None:
 
 
 def run(command: str) -> str:
-    lib.Text_Set_Command(command.encode())
+    lib.Text_Set_Command(command.encode(errors="replace"))
     _check()
+    history.append(command)
     return text(lib.Text_Get_Result())
+
+
+def rebuild(earlier: list[str]) -> None:
+    """Start again, and return to an earlier point of the history."""
+    run("clear")
+    run("set defaultbasefrequency=60")  # it outlives Clear
+    history.clear()
+    for command in earlier:
+        run(command)
 
 
 def build_admittances() -> None:
@@ -48,6 +61,10 @@ def _check() -> None:
 
 def option(name: str) -> str:
     return run(f"get {name}").strip().lower()
+
+
+def controls_on() -> bool:
+    return option("controlmode") != "off"
 
 
 def has_circuit() -> bool:
@@ -101,6 +118,26 @@ def options() -> tuple[str, ...]:
 @cache
 def classes() -> tuple[str, ...]:
     return tuple(words(lib.DSS_Get_Classes))
+
+
+@cache
+def circuit_classes() -> tuple[str, ...]:
+    """The classes of things that are connected, as opposed to codes, curves and shapes."""
+    return tuple(kind for kind in classes()[classes().index("line") :] if kind != "dynamicexp")
+
+
+def active_class() -> str:
+    """The class of the object that `More` would edit."""
+    kind = text(lib.ActiveClass_Get_ActiveClassName()).lower()
+    lib.Error_Get_Number()  # clears the error of having none
+    return kind
+
+
+def exists(full_name: str) -> bool:
+    kind, _, short = full_name.partition(".")
+    if kind not in classes():
+        return True
+    return bool(lib.Obj_GetHandleByName(_CONTEXT, classes().index(kind) + 1, short.encode()))
 
 
 def objects(kind: str) -> list[Handle]:

@@ -1,6 +1,7 @@
 """Copies the engine's objects into plain dictionaries, in full precision."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from . import engine
@@ -19,27 +20,26 @@ _READERS: dict[str, Callable[[Handle, int], Any]] = {
 
 _SHAPES = "daily:word yearly:word duty:word"
 _SWITCHING = "switchedobj:word switchedterm:int"
+_TRANSFORMER = """
+    conns:ints kvs:floats kvas:floats taps:floats %rs:floats xscarray:floats %noloadloss %imag
+    ppm_antifloat normhkva leadlag:word xrconst:int basefreq"""
 _INVERTER = f"""
-    conn:int kv kva pf kvar %cutin %cutout effcurve:word model:int vminpu vmaxpu balanced:int
+    conn:int kv kva pf kvar %cutout effcurve:word model:int vminpu vmaxpu balanced:int
     limitcurrent:int varfollowinverter:int wattpriority:int pfpriority:int %pminnovars
     %pminkvarmax kvarmax kvarmaxabs controlmode:word {_SHAPES}"""
 
 _PROPERTIES = {
     "vsource": f"basekv pu angle frequency sequence:word {_SHAPES}",
     "isource": "amps frequency",
-    "line": "length units:word switch:int normamps",
+    "gicsource": "frequency",
+    "line": "length units:word linecode:word switch:int normamps",
     "reactor": "conn:int normamps",
-    "fault": "ontime",
-    "transformer": """
-        conns:ints kvs:floats kvas:floats taps:floats %rs:floats xscarray:floats %noloadloss %imag
-        ppm_antifloat normhkva leadlag:word xrconst:int basefreq""",
-    "autotrans": """
-        conns:ints kvs:floats kvas:floats taps:floats %rs:floats xscarray:floats %noloadloss %imag
-        ppm_antifloat normhkva leadlag:word xrconst:int basefreq""",
-    "capacitor": "conn:int kv cuf:floats r:floats xl:floats states:ints normamps basefreq",
+    "transformer": _TRANSFORMER,
+    "autotrans": _TRANSFORMER,
+    "capacitor": "conn:int kv kvar:floats cuf:floats r:floats xl:floats states:ints basefreq",
     "load": f"""
         conn:int kv kw kvar model:int status:word vminpu vmaxpu vlowpu cvrwatts cvrvars
-        cvrcurve:word zipv:floats rneut xneut growth:word {_SHAPES}""",
+        cvrcurve:word zipv:floats rneut growth:word {_SHAPES}""",
     "generator": f"""
         conn:int kv kw kvar kva model:int status:word vminpu vmaxpu vpu maxkvar minkvar
         balanced:int dispmode:word dispvalue forceon:int {_SHAPES}""",
@@ -47,73 +47,77 @@ _PROPERTIES = {
         {_INVERTER} irradiance pmpp %pmpp temperature p-tcurve:word tdaily:word tyearly:word
         tduty:word""",
     "storage": f"""
-        {_INVERTER} kw kwrated %kwrated state:word %discharge %charge %idlingkw dispmode:word
+        {_INVERTER} kw kwrated %kwrated state:word
         dischargetrigger chargetrigger""",
     "indmach012": f"""
-        conn:int kv kw kva purs puxs purr puxr puxm slip maxslip slipoption:word {_SHAPES}""",
+        conn:int kv kw kva purs puxs purr puxr puxm slip slipoption:word {_SHAPES}""",
     "regcontrol": """
         transformer:word winding:int tapwinding:int vreg band ptratio ctprim r x ldc_z bus:word
         delay reversible:int revvreg revband revr revx rev_z revthreshold revneutral:int cogen:int
-        maxtapchange:int vlimit ptphase:word remoteptratio inversetime:int""",
+        maxtapchange:int vlimit ptphase:word remoteptratio""",
     "capcontrol": """
         element:word terminal:int capacitor:word type:word ptratio ctratio onsetting offsetting
         delay delayoff voltoverride:int vmax vmin ctphase:word ptphase:word vbus:word pctminkvar""",
     "invcontrol": """
         derlist:words mode:word combimode:word vvc_curve1:word hysteresis_offset
         voltage_curvex_ref:word voltwatt_curve:word voltwattyaxis:word refreactivepower:word
-        monvoltagecalc:word monbus:words voltwattch_curve:word wattpf_curve:word
+        monvoltagecalc:word monbus:words voltwattch_curve:word
         wattvar_curve:word rateofchangemode:word""",
     "expcontrol": "pvsystemlist:words vreg slope vregtau qbias qmaxlead qmaxlag preferq:int",
-    "swtcontrol": f"{_SWITCHING} state:word normal:word lock:int",
+    "swtcontrol": f"{_SWITCHING} state:word lock:int",
     "fuse": _SWITCHING,
     "recloser": _SWITCHING,
     "relay": _SWITCHING,
+    "linecode": "units:word",
     "loadshape": "interval hour:floats mult:floats qmult:floats useactual:int",
     "growthshape": "year:floats mult:floats",
-    "xycurve": "xarray:floats yarray:floats xshift yshift xscale yscale",
+    "xycurve": "xarray:floats yarray:floats",
 }
 _WINDING_PROPERTIES = "rneut xneut maxtap mintap numtaps:int"
 _WITH_ADMITTANCE = ("vsource", "line", "reactor", "fault", "capacitor")
-_WITH_HISTORY = ("capacitor", "generator", "pvsystem", "storage")
-_LIBRARY = ("loadshape", "growthshape", "xycurve")
-
-
-def circuit_classes() -> list[str]:
-    """The classes of things that are connected, as opposed to codes, curves and shapes."""
-    kinds = engine.classes()
-    return [kind for kind in kinds[kinds.index("line") :] if kind != "dynamicexp"]
+_WITH_HISTORY: tuple[str, ...] = ("capacitor", "reactor", "pvsystem", "storage")
+_WITH_HISTORY += ("swtcontrol", "invcontrol", "expcontrol")
+_LIBRARY = ("linecode", "loadshape", "growthshape", "xycurve")
 
 
 def records() -> dict[str, list[Record]]:
     """Every object that may matter, by class. It leaves the engine's switches all closed."""
-    found = {kind: _records(kind) for kind in (*circuit_classes(), *_LIBRARY)}
-    _add_admittances(found)
+    kinds = (*engine.circuit_classes(), *_LIBRARY)
+    found = {kind: [_state(kind, handle) for handle in engine.objects(kind)] for kind in kinds}
+    _add_admittances(found)  # which also brings each device's output up to date
+    for kind in kinds:
+        if kind in _PROPERTIES and found[kind]:
+            _add_properties(kind, found[kind])
     return found
 
 
-def _records(kind: str) -> list[Record]:
-    handles = engine.objects(kind)
-    if not handles:
-        return []
-    read = _reader(kind, _PROPERTIES.get(kind, "") + ("" if kind in _LIBRARY else " enabled:int"))
-    found = [read(handle) | {"name": f"{kind}.{engine.name(handle)}"} for handle in handles]
-    for handle, record in zip(handles, found, strict=True):
-        if "bus1" in engine.properties(kind) or "buses" in engine.properties(kind):
-            record |= _connections(handle)
-        if kind in ("transformer", "autotrans"):
+def _state(kind: str, handle: Handle) -> Record:
+    record: Record = {"name": f"{kind}.{engine.name(handle)}"}
+    names = engine.properties(kind)
+    if kind not in _LIBRARY:
+        record["enabled"] = lib.Obj_GetInt32(handle, names.index("enabled") + 1)
+    if "bus1" in names or "buses" in names:
+        record |= _connections(handle)
+    return record
+
+
+def _add_properties(kind: str, found: list[Record]) -> None:
+    read = _reader(kind, _PROPERTIES[kind])
+    for handle, record in zip(engine.objects(kind), found, strict=True):
+        record |= read(handle)
+        if "taps" in record:
             record["windings"] = _windings(kind, handle)
         if kind in _WITH_HISTORY:
             record["given"] = _given(kind, handle)
-    return found
 
 
+@cache
 def _reader(kind: str, wanted: str) -> Callable[[Handle], Record]:
-    names = engine.properties(kind)
+    """Reads the properties in a list of `name:form`, as far as the class has them."""
+    index = {name: k for k, name in enumerate(engine.properties(kind), start=1)}
     fields = [field.partition(":") for field in wanted.split()]
-    plan = [
-        (name, _READERS[form], names.index(name) + 1) for name, _, form in fields if name in names
-    ]
-    return lambda handle: {name: read(handle, index) for name, read, index in plan}
+    plan = [(name, _READERS[form], index[name]) for name, _, form in fields if name in index]
+    return lambda handle: {name: read(handle, k) for name, read, k in plan}
 
 
 def _connections(handle: Handle) -> Record:
@@ -154,7 +158,7 @@ def _add_admittances(found: dict[str, list[Record]]) -> None:
         (handle, record)
         for kind in _WITH_ADMITTANCE
         for handle, record in zip(engine.objects(kind), found[kind], strict=True)
-        if record["enabled"] or (kind == "line" and all(record["buses"]))
+        if record["enabled"] or kind == "line"
     ]
     for handle, record in wanted:
         if not record["enabled"]:

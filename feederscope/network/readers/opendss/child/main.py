@@ -7,6 +7,7 @@ from typing import Any
 from feederscope.errors import InputError
 
 from . import engine, extract
+from .engine import lib
 from .script import Script
 
 
@@ -34,16 +35,31 @@ def _parse(path: Path, script: Script) -> dict[str, Any]:
 
 
 def _circuit(script: Script) -> dict[str, Any]:
+    """The fields of `Parsed`."""
+    _return_to_fundamental()
     engine.run("makebuslist")
     return {
-        "name": engine.text(engine.lib.Circuit_Get_Name()),
+        "name": engine.text(lib.Circuit_Get_Name()),
         "buses": [engine.describe_bus(bus) for bus in engine.buses()],
         "records": extract.records(),
-        "frequency_hz": engine.lib.Solution_Get_Frequency(),
-        "load_multiplier": engine.lib.Solution_Get_LoadMult(),
-        "generator_multiplier": engine.lib.Solution_Get_GenMult(),
-        "controls_on": engine.option("controlmode") != "off",
+        "frequency_hz": lib.Solution_Get_Frequency(),
+        "load_multiplier": lib.Solution_Get_LoadMult(),
+        "generator_multiplier": lib.Solution_Get_GenMult(),
+        "year": lib.Solution_Get_Year(),
+        "growth_pct": lib.Solution_Get_pctGrowth(),
+        "price": lib.Settings_Get_PriceSignal(),
+        "loads_are_impedances": engine.option("loadmodel") == "admittance",
+        "is_positive_sequence": engine.option("cktmodel") == "positive",
+        "controls_on": engine.controls_on(),
+        "solves_with_controls": script.solves_with_controls,
         "shape_kind": script.shape_kind,
         "places": script.places,
         "notes": script.notes,
     }
+
+
+def _return_to_fundamental() -> None:
+    """A script may end at a harmonic, by `Set Frequency`."""
+    base_hz = float(engine.option("basefrequency"))
+    if float(engine.run("? vsource.source.frequency")) == base_hz:
+        engine.run(f"set frequency={base_hz}")

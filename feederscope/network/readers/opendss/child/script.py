@@ -1,22 +1,22 @@
 """Feeds a script to the engine a statement at a time, keeping only what defines the circuit.
 
 Commands and options pass by a list of what is allowed, under their full names, so no abbreviation
-can reach the engine as something else. Files reach it as copies in a scratch folder.
+can reach the engine as something else.
 """
 
-import re
 from collections.abc import Iterator
-from itertools import count
 from pathlib import Path
 
 from feederscope.errors import InputError, unknown
 
-from . import engine, paths, vocabulary
+from . import engine, vocabulary
+from .allocation import allocate_loads
+from .files import Files, read_script
+from .properties import confined, needs_a_look
 from .syntax import Parameter, expand, named, parameters, statements
 
 _MOST_PROBLEMS = 25
-_ARRAY_FILE = re.compile(r"file\s*=", re.IGNORECASE)
-_VARIABLE = re.compile(r"@\w+")
+_DEEPEST_REDIRECT = 50
 
 
 class Script:
@@ -27,164 +27,191 @@ class Script:
         """Where each object was defined."""
         self.shape_kind: str | None = None
         """`daily`, `yearly` or `duty`, if the script solves in such a mode."""
-        self._scratch = scratch
-        self._copies = count()
-        self._folder = Path()
+        self.solves_with_controls = False
+        self._files = Files(scratch)
         self._open_files: list[Path] = []
-        self._variables: dict[str, str] = {}
+        self._variables: dict[str, Parameter] = {}
         self._place = ""
-        self._kind = ""
-        """The class of the object that `More` would edit."""
+        self._skipping = False
+        """Whether the object that `More` would edit is one that we leave out."""
+        self._given_up = False
 
     def read(self, path: Path) -> None:
-        if path.resolve() in self._open_files:
+        if path.resolve() in self._open_files or len(self._open_files) > _DEEPEST_REDIRECT:
             raise InputError(f"{path} redirects to itself")
-        text = paths.read_script(path)
-        self._folder = path.parent
+        text = read_script(path)
+        self._files.folder = path.parent
         self._open_files.append(path.resolve())
         for number, statement in statements(text):
-            if len(self.problems) >= _MOST_PROBLEMS:
+            if self._given_up or len(self.problems) >= _MOST_PROBLEMS:
                 break
             place = self._place = f"{path}, line {number}"
             try:
                 self._execute(statement)
             except InputError as error:
                 self.problems += error.at(place).problems
-            except OSError as error:
-                self.problems.append(f"{place}: {error.filename}: {error.strerror}")
+                self._given_up |= not engine.has_circuit()
         self._open_files.pop()
 
     def _execute(self, statement: str) -> None:
-        if self._variables and "@" in statement and not statement.lower().startswith("var"):
-            statement = _VARIABLE.sub(lambda m: self._variables.get(m[0].lower(), m[0]), statement)
+        if self._variables and "@" in statement:
+            statement = " ".join(str(self._substituted(part)) for part in parameters(statement))
         given = parameters(statement)
         if (first := next(given, None)) is None:
             return
-        if first.name:
-            self._assign(first, given, statement)
-            return
         word = first.value.lower()
-        command = expand(word, engine.commands())
-        if command in ("new", "edit", "batchedit"):
-            self._define(command, given, statement)
+        if first.name:
+            self._assign(first, given)
+        elif (command := expand(word, engine.commands())) is None:
+            if word not in vocabulary.DISPLAY_COMMANDS_OF_OTHER_VERSIONS:
+                raise unknown("command", first.value, engine.commands())
+        elif command in ("new", "edit", "batchedit"):
+            self._define(command, given, statement if word == command else None)
         elif command in ("more", "m", "~"):
-            self._edit("more", given, statement)
-        elif command:
+            self._more(given, statement)
+        else:
             self._command(command, list(given))
-        elif word not in vocabulary.DISPLAY_COMMANDS_OF_OTHER_VERSIONS:
-            raise unknown("command", first.value, engine.commands())
+
+    def _substituted(self, parameter: Parameter) -> Parameter:
+        """A value that starts with a variable, such as `@bus.1.2`, spelt out."""
+        name, dot, rest = parameter.value.partition(".")
+        if (variable := self._variables.get(name.lower())) is None:
+            return parameter
+        return Parameter(parameter.name, f'"{variable.value}.{rest}"' if dot else variable.raw)
 
     def _command(self, command: str, given: list[Parameter]) -> None:
         if command in ("redirect", "compile"):
             self._include(given, stay=command == "compile")
         elif command in ("set", "solve"):
             self._set(given)
+            if command == "solve" and engine.has_circuit():
+                self.solves_with_controls |= engine.controls_on()
         elif command == "cd":
             self._change_folder(given[0].value if given else ".")
         elif command == "var":
-            self._variables |= {parameter.name: parameter.value for parameter in given}
+            self._variables |= {parameter.name: parameter for parameter in given}
         elif command in ("clear", "clearall"):
             engine.run("clear")
             self.places.clear()
-        elif command in vocabulary.DRAWING_COMMANDS:
+            self.shape_kind, self.solves_with_controls = None, False
+        elif command in ("allocateloads", "estimate"):
+            allocate_loads()
+            self._note("the loads are as OpenDSS's own load flow allocates them to the meters")
+        else:
+            self._pass_on(command, given)
+
+    def _pass_on(self, command: str, given: list[Parameter]) -> None:
+        if command in vocabulary.DRAWING_COMMANDS:
             self._draw(command, given)
         elif command in vocabulary.CIRCUIT_COMMANDS:
-            engine.run(" ".join([command, *map(str, given)]))
-        elif command in vocabulary.REFUSED_COMMANDS:
-            raise InputError(f"{command} {vocabulary.REFUSED_COMMANDS[command]}")
+            self._skipping = bool(given) and _kind(given[0].value) in vocabulary.IGNORED_CLASSES
+            if command in vocabulary.COMMANDS_THAT_NEED_BUSES:
+                engine.run("makebuslist")
+            if not self._skipping:
+                engine.run(_joined(command, given))
+        elif command in vocabulary.SKIPPED_WITH_A_NOTE:
+            self._note(f"{command} is skipped: {vocabulary.SKIPPED_WITH_A_NOTE[command]}")
 
     def _include(self, given: list[Parameter], stay: bool) -> None:
-        if not given:
-            raise InputError("no file is named")
-        folder = self._folder
-        self.read(paths.find(given[0].value, folder, ".dss"))
+        folder = self._files.folder
+        try:
+            self.read(self._files.find(given[0].value if given else "", ".dss"))
+        except InputError:
+            self._given_up = True  # whatever follows would fail for want of this file
+            raise
         if not stay:
-            self._folder = folder
+            self._files.folder = folder
 
     def _change_folder(self, written: str) -> None:
         try:
-            self._folder = paths.find(written, self._folder)
+            self._files.folder = self._files.find_folder(written)
         except InputError:
-            self._note(f"there is no folder {written!r}; files are sought in {self._folder}")
+            self._note(f"there is no folder {written!r}; files are sought in {self._files.folder}")
 
     def _set(self, given: list[Parameter]) -> None:
         for option in named(given, engine.options()):
             if option.name == "mode":
-                self.shape_kind = vocabulary.shape_kind(option.value) or self.shape_kind
+                self._set_mode(option.value.lower())
             elif option.name == "datapath":
                 self._change_folder(option.value)
             elif option.name in vocabulary.CIRCUIT_OPTIONS:
-                engine.run(f"set {self._with_copied_array(option)}")
+                engine.run(f"set {self._files.with_readable_array(option)}")
             elif option.name not in engine.options():
                 raise unknown("option", option.name or option.value, engine.options())
+
+    def _set_mode(self, mode: str) -> None:
+        engine.run("set mode=snapshot")  # any change of mode puts switches in their normal state
+        self.shape_kind = vocabulary.shape_kind(mode) or self.shape_kind
+        if mode.startswith("au"):
+            self._note("mode=autoadd is skipped: it would add a generator or a capacitor")
 
     def _draw(self, command: str, given: list[Parameter]) -> None:
         """Coordinates change no result, so trouble with them is only noted."""
         try:
             if command in ("buscoords", "latlongcoords") and given:
-                given = [Parameter("", self._copy(given[0].value))]
-            engine.run(" ".join([command, *map(str, given)]))
+                given = [Parameter("", self._files.readable(given[0].value))]
+            engine.run("makebuslist")
+            engine.run(_joined(command, given))
         except InputError as error:
             self._note(f"{command} is skipped: {error}")
 
-    def _define(self, command: str, given: Iterator[Parameter], statement: str) -> None:
+    def _define(self, command: str, given: Iterator[Parameter], statement: str | None) -> None:
         if (target := next(given, None)) is None:
             raise InputError(f"{command} names no object")
-        self._aim_at(target.value)
-        if command == "new":
-            self.places[target.value.lower()] = self._place
-        self._edit(f"{command} {target}", given, statement)
+        if target.name and not "object".startswith(target.name):
+            raise InputError(f"{command} must name its object first, as in '{command} Line.L1'")
+        name = target.value
+        if "." not in name:
+            name, statement = f"{engine.active_class()}.{name}", None
+        kind, key = _kind(name), name.lower()
+        if kind != "circuit" and kind not in engine.classes():
+            raise unknown("class", kind, engine.classes())
+        if command == "new" and key in self.places and kind in engine.circuit_classes():
+            self._note(f"{key} is defined again; this edits the one of {self.places[key]}")
+            command, statement = "edit", None
+        elif command == "new":
+            self.places["vsource.source" if kind == "circuit" else key] = self._place
+        elif command == "edit":
+            self._expect(key)
+        self._edit(f'{command} "{name}"', kind, given, statement)
 
-    def _assign(self, first: Parameter, given: Iterator[Parameter], statement: str) -> None:
+    def _expect(self, name: str) -> None:
+        """The engine passes over an edit of an object that does not exist, in silence."""
+        if _kind(name) not in vocabulary.IGNORED_CLASSES and not engine.exists(name):
+            self._skipping = True
+            self._note(f"there is no {name} to edit")
+
+    def _assign(self, first: Parameter, given: Iterator[Parameter]) -> None:
         """`class.name.property=value`, or `property=value` of the object last named."""
         target, _, name = first.name.rpartition(".")
+        changes = [Parameter(name, first.raw), *given]
         if target:
-            self._aim_at(target)
-        head = f'edit "{target}"' if target else "more"
-        self._edit(head, iter([Parameter(name, first.raw), *given]), statement)
-
-    def _aim_at(self, target: str) -> None:
-        if "." in target:
-            self._kind = target.partition(".")[0].lower()
-
-    def _edit(self, head: str, given: Iterator[Parameter], statement: str) -> None:
-        if self._kind in vocabulary.IGNORED_CLASSES:
-            return
-        if self._kind in vocabulary.CLASSES_THAT_REACH_OUT:
-            given = self._confined(list(given))
-        elif _ARRAY_FILE.search(statement):
-            given = map(self._with_copied_array, given)
+            self._define("edit", iter([Parameter("", f'"{target}"'), *changes]), None)
         else:
-            engine.run(statement)
+            self._more(iter(changes), None)
+
+    def _more(self, given: Iterator[Parameter], statement: str | None) -> None:
+        if not self._skipping:
+            self._edit("more", engine.active_class(), given, statement)
+
+    def _edit(
+        self, head: str, kind: str, given: Iterator[Parameter], statement: str | None
+    ) -> None:
+        """Pass the statement on as it stands if that is safe, as it is for nearly all of them."""
+        self._skipping = kind in vocabulary.IGNORED_CLASSES
+        if self._skipping:
             return
-        engine.run(" ".join([head, *map(str, given)]))
-
-    def _confined(self, given: list[Parameter]) -> Iterator[Parameter]:
-        """The parameters, less those that write a file; one that loads a program is refused."""
-        for parameter in named(given, engine.properties(self._kind)):
-            name, value = parameter.name, parameter.value
-            if name in vocabulary.PROGRAM_PROPERTIES:
-                if value.lower() not in ("", "none"):
-                    raise InputError(f"{self._kind} {name}={value}: a user's DLL is never run")
-            elif name in vocabulary.FILE_PROPERTIES:
-                yield Parameter(name, self._copy(value, binary=not name.endswith("csvfile")))
-            elif not vocabulary.writes_a_file(self._kind, name, value):
-                yield self._with_copied_array(parameter)
-
-    def _with_copied_array(self, parameter: Parameter) -> Parameter:
-        """The same parameter, but that an array such as `(file=a.csv col=2)` names a copy."""
-        if not _ARRAY_FILE.search(parameter.raw):
-            return parameter
-        source, *rest = parameters(parameter.value)
-        copy = Parameter(source.name, self._copy(source.value, binary=source.name != "file"))
-        return Parameter(parameter.name, f"[{' '.join(map(str, [copy, *rest]))}]")
-
-    def _copy(self, written: str, binary: bool = False) -> str:
-        """The name of a copy in the scratch folder, in the one encoding that the engine reads."""
-        path = paths.find(written, self._folder)
-        copy = self._scratch / f"data{next(self._copies)}"
-        copy.write_bytes(path.read_bytes() if binary else paths.read_script(path).encode())
-        return copy.name
+        if statement is None or needs_a_look(kind, statement):
+            statement = _joined(head, list(confined(kind, list(given), self._files)))
+        engine.run(statement)
 
     def _note(self, note: str) -> None:
         self.notes.append(f"{self._place}: {note}")
+
+
+def _kind(name: str) -> str:
+    return name.partition(".")[0].lower()
+
+
+def _joined(head: str, given: list[Parameter]) -> str:
+    return " ".join([head, *map(str, given)])

@@ -1,0 +1,36 @@
+"""Keeps an object's properties from writing a file or loading a program."""
+
+from collections.abc import Iterator
+
+from feederscope.errors import InputError
+
+from . import engine, vocabulary
+from .files import Files, names_a_file
+from .syntax import Parameter, named
+
+
+def needs_a_look(kind: str, statement: str) -> bool:
+    return kind in vocabulary.CLASSES_TO_CONFINE or names_a_file(statement)
+
+
+def confined(kind: str, given: list[Parameter], files: Files) -> Iterator[Parameter]:
+    if kind not in vocabulary.CLASSES_TO_CONFINE:
+        yield from map(files.with_readable_array, given)
+        return
+    for parameter in named(given, engine.properties(kind)):
+        name, value = parameter.name, parameter.value
+        if name in vocabulary.PROGRAM_PROPERTIES:
+            if value.lower() not in ("", "none"):
+                raise InputError(f"{kind} {name}={value}: a user's DLL is never run")
+        elif name in vocabulary.FILE_PROPERTIES:
+            yield Parameter(name, files.readable(value, binary=not name.endswith("csvfile")))
+        elif (kind, name) == ("fuse", "action"):  # the engine writes beyond an array for this one
+            yield Parameter("state", f"[{value} {value} {value}]")
+        elif not _is_left_out(kind, name, value):
+            yield files.with_readable_array(parameter)
+
+
+def _is_left_out(kind: str, name: str, value: str) -> bool:
+    if name == "action" and kind != "relay":  # of the actions, Normalize alone writes no file
+        return not (kind == "loadshape" and value.lower().startswith("n"))
+    return name in ("debugtrace", "memorymapping")

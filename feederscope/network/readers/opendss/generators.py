@@ -1,0 +1,112 @@
+"""Generator and IndMach012."""
+
+import math
+from collections.abc import Iterator
+
+from feederscope.network.generation import (
+    ConstantPowerFactor,
+    ConstantQ,
+    Der,
+    Generator,
+    HeldVoltage,
+    InductionMachine,
+)
+from feederscope.network.readers.opendss.connections import device_wiring, terminal
+from feederscope.network.readers.opendss.parsed import Parsed, Record
+from feederscope.network.readers.opendss.shapes import shape_name
+
+_IMPEDANCE, _HELD_VOLTAGE, _FIXED_Q, _FIXED_REACTANCE, _USER, _CURRENT_LIMITED = range(2, 8)
+
+
+def fixed_generators(parsed: Parsed) -> Iterator[Der]:
+    """Generators that are given their P and Q. OpenDSS does not hold them to their kVA."""
+    for record in parsed.connected("generator"):
+        if record["model"] == _HELD_VOLTAGE:
+            continue
+        if record["model"] == _USER:
+            parsed.refuse(record, "Model=6 needs a user's DLL, which is never run")
+        if record["model"] == _FIXED_REACTANCE and record["kvar"]:
+            parsed.refuse(record, "Model=5 is not supported with reactive power")
+        kw, kvar = _output(parsed, record)
+        kva = max(record["kva"], math.hypot(kw, kvar))
+        follows_kw = kw and record["model"] != _FIXED_Q
+        power_factor = math.copysign(abs(kw) / (math.hypot(kw, kvar) or 1.0), kw * kvar or 1.0)
+        yield Der(
+            record["name"],
+            *device_wiring(record),
+            kva=kva,
+            rated_kw=kva,
+            kw=kw,
+            rated_charge_kw=kva if kw < 0 else 0.0,
+            reactive=ConstantPowerFactor(power_factor) if follows_kw else ConstantQ(kvar),
+            category=None,
+            impedance_outside_pu=voltage_range(parsed, record),
+            shape=_shape(parsed, record),
+        )
+
+
+def regulating_generators(parsed: Parsed) -> Iterator[Generator]:
+    for record in parsed.connected("generator"):
+        if record["model"] == _HELD_VOLTAGE:
+            running = _is_dispatched(parsed, record)
+            yield Generator(
+                record["name"],
+                *device_wiring(record),
+                kw=_output(parsed, record)[0],
+                regulation=HeldVoltage(record["vpu"]),
+                kvar_min=record["minkvar"] * running,
+                kvar_max=record["maxkvar"] * running,
+                shape=_shape(parsed, record),
+            )
+
+
+def voltage_range(parsed: Parsed, record: Record) -> tuple[float, float]:
+    """Where a generator or inverter holds its power."""
+    if record["balanced"] and record["phases"] == 3:
+        parsed.remark(record, "Balanced=yes is read as equal power in each phase")
+    if record.get("limitcurrent") or record["model"] == _CURRENT_LIMITED:
+        parsed.remark(record, "below Vminpu it is an impedance, not a limited current")
+        return record["vminpu"], math.inf
+    return (1.0, 1.0) if record["model"] == _IMPEDANCE else (record["vminpu"], record["vmaxpu"])
+
+
+def _output(parsed: Parsed, record: Record) -> tuple[float, float]:
+    if not _is_dispatched(parsed, record):
+        parsed.remark(record, "it is off, by its DispValue")
+        return 0.0, 0.0
+    factor = 1.0 if record["status"] == "fixed" else parsed.generator_multiplier
+    kvar_factor = 1.0 if record["model"] in (_FIXED_Q, _FIXED_REACTANCE) else factor
+    return record["kw"] * factor, record["kvar"] * kvar_factor
+
+
+def _is_dispatched(parsed: Parsed, record: Record) -> bool:
+    signals = {"loadlevel": parsed.load_multiplier * parsed.growth, "price": parsed.price}
+    return bool(
+        record["forceon"] or signals.get(record["dispmode"], math.inf) >= record["dispvalue"]
+    )
+
+
+def _shape(parsed: Parsed, record: Record) -> str | None:
+    return None if record["status"] == "fixed" else shape_name(parsed, record)
+
+
+def machines(parsed: Parsed) -> Iterator[InductionMachine]:
+    for record in parsed.connected("indmach012"):
+        bus, nodes = terminal(record)
+        if record["phases"] != 3 or nodes[:3] not in ((1, 2, 3), (2, 3, 1), (3, 1, 2)):
+            parsed.refuse(record, "it must have three phases, on nodes 1, 2 and 3 in that order")
+        is_fixed = record["slipoption"].startswith("f")
+        if not is_fixed:
+            parsed.remark(record, "kW is read as the shaft's power, not the terminals'")
+        yield InductionMachine(
+            record["name"],
+            bus,
+            kv=record["kv"],
+            kva=record["kva"],
+            stator_pu=complex(record["purs"], record["puxs"]),
+            rotor_pu=complex(record["purr"], record["puxr"]),
+            magnetizing_pu=record["puxm"],
+            shaft_kw=-record["kw"],
+            slip=record["slip"] if is_fixed else None,
+            shape=shape_name(parsed, record),
+        )
