@@ -5,9 +5,13 @@ import shutil
 import socket
 import subprocess
 import time
+from contextlib import asynccontextmanager
 
+import asyncua
 import httpx
 import pytest
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
 
 HOST = "127.0.0.1"
 PATIENCE_S = 90
@@ -139,3 +143,35 @@ def mosquitto(tmp_path_factory):
 def influxd(tmp_path_factory):
     with Influxd(tmp_path_factory.mktemp("influxd")) as server:
         yield server
+
+
+@asynccontextmanager
+async def modbus_server(port, units):
+    """`units` maps each unit to its runs of registers, `{start: [words]}`."""
+    devices = [
+        SimDevice(
+            unit,
+            simdata=[
+                SimData(start, values=words, datatype=DataType.REGISTERS)
+                for start, words in runs.items()
+            ],
+        )
+        for unit, runs in units.items()
+    ]
+    server = ModbusTcpServer(devices, address=(HOST, port))
+    await server.serve_forever(background=True)
+    try:
+        yield server
+    finally:
+        await server.shutdown()
+
+
+async def opcua_server(port, values):
+    """A server to start with `async with`, and its variables, which are `nsu=urn:test;s=NAME`."""
+    server = asyncua.Server()
+    await server.init()
+    server.set_endpoint(f"opc.tcp://{HOST}:{port}")
+    server.set_security_policy([asyncua.ua.SecurityPolicyType.NoSecurity])
+    index = await server.register_namespace("urn:test")
+    add = server.nodes.objects.add_variable
+    return server, {name: await add(f"ns={index};s={name}", name, values[name]) for name in values}

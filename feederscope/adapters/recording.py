@@ -1,0 +1,203 @@
+"""The recording: every sample received, grouped by the cycle that first saw it."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederscope.adapters.columns import pack, unpack
+from feederscope.adapters.settings import FilePath
+from feederscope.adapters.store import Format, Retention, from_us, to_us
+from feederscope.errors import InputError
+
+FORMAT = Format(
+    "recording",
+    application_id=int.from_bytes(b"FSrc"),
+    steps=(
+        """
+        CREATE TABLE runs (
+            id INTEGER PRIMARY KEY AUTOINCREMENT,
+            feeder TEXT NOT NULL,
+            started_us INTEGER NOT NULL,
+            signals TEXT NOT NULL
+        );
+        CREATE TABLE frames (
+            id INTEGER PRIMARY KEY,
+            run INTEGER NOT NULL REFERENCES runs,
+            time_us INTEGER NOT NULL,
+            is_cycle INTEGER NOT NULL,
+            held BLOB,
+            samples BLOB NOT NULL
+        );
+        CREATE INDEX frames_by_time ON frames (run, time_us);
+        CREATE INDEX key_frames ON frames (run, id, time_us) WHERE held IS NOT NULL;
+        """,
+    ),
+)
+
+SAMPLE = np.dtype(
+    [
+        ("signal", "<u4"),
+        ("value", "<f8"),
+        ("quality", "u1"),
+        ("source_s", "<f8"),
+        ("arrival_s", "<f8"),
+        ("held_s", "<f8"),
+    ]
+)
+"""A `Sample`, with indices into its run's signals and into `QUALITIES`."""
+
+Samples: TypeAlias = NDArray[np.void]
+
+
+class RecordingSettings(Retention):
+    path: FilePath = Path("recording.sqlite")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Run:
+    """One feeder, from a start of the daemon to its stop."""
+
+    feeder: str
+    started: datetime
+    signals: tuple[tuple[str, str], ...]
+    """The source's name and the key of each."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Frame:
+    run: Run
+    time: datetime
+    samples: Samples
+    """Those that came since the run's previous frame, in their order of arrival."""
+    held: Samples | None = None
+    """In a key frame, the latest values before `samples`: a replay can start here."""
+    is_cycle: bool = True
+    """False for the samples that came after the last cycle."""
+
+
+class Recorder:
+    """Appends frames, each in a transaction of its own."""
+
+    def __init__(self, settings: RecordingSettings) -> None:
+        self._settings = settings
+        self._database = FORMAT.open(settings.path, write=True)
+        self._run_ids: dict[Run, int] = {}
+
+    def close(self) -> None:
+        self._database.close()
+
+    def write(self, frame: Frame) -> None:
+        held = None if frame.held is None else _pack(frame.held)
+        with FORMAT.errors(self._settings.path, "written"):
+            run_id = self._run_id(frame.run)
+            with self._database:
+                self._database.execute(
+                    "INSERT INTO frames VALUES (NULL, ?, ?, ?, ?, ?)",
+                    (run_id, to_us(frame.time), frame.is_cycle, held, _pack(frame.samples)),
+                )
+                if held is not None:
+                    self._prune(frame.time)
+
+    def _run_id(self, run: Run) -> int:
+        if run not in self._run_ids:
+            with self._database:
+                (run_id,) = self._database.execute(
+                    "INSERT INTO runs VALUES (NULL, ?, ?, ?) RETURNING id",
+                    (run.feeder, to_us(run.started), json.dumps(run.signals)),
+                ).fetchone()
+            self._run_ids[run] = run_id
+        return self._run_ids[run]
+
+    def _prune(self, now: datetime) -> None:
+        """Delete whole stretches between key frames, oldest first, so what is left can replay."""
+        while (stretch := self._oldest_stretch()) is not None:
+            run_id, last_id, last_us = stretch
+            in_time = last_us >= self._settings.oldest_us(now)
+            if in_time and not self._settings.is_full(self._database):
+                break
+            self._database.execute(
+                "DELETE FROM frames WHERE +run = ? AND id <= ?", (run_id, last_id)
+            )
+        self._database.execute(
+            "DELETE FROM runs WHERE NOT EXISTS (SELECT 1 FROM frames WHERE run = runs.id)"
+            " AND id NOT IN (SELECT value FROM json_each(?))",
+            (json.dumps(list(self._run_ids.values())),),
+        )
+
+    def _oldest_stretch(self) -> tuple[int, int, int] | None:
+        """Its run, and the id and time at which it ends; None while it is still being written."""
+        run_id, first_id = self._database.execute(
+            "SELECT run, id FROM frames ORDER BY id LIMIT 1"
+        ).fetchone()
+        end = self._database.execute(
+            "SELECT id - 1, time_us FROM frames"
+            " WHERE run = ? AND id > ? AND held IS NOT NULL ORDER BY id LIMIT 1",
+            (run_id, first_id),
+        ).fetchone()
+        if end is None and run_id not in self._run_ids.values():
+            end = self._database.execute(
+                "SELECT max(id), max(time_us) FROM frames WHERE run = ?", (run_id,)
+            ).fetchone()
+        return None if end is None else (run_id, end[0], end[1])
+
+
+def is_recording(path: Path) -> bool:
+    """Whether the file is SQLite, and so no table of readings."""
+    try:
+        with path.open("rb") as file:
+            return file.read(16) == b"SQLite format 3\0"
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def recorded_feeders(path: Path) -> list[str]:
+    with closing(FORMAT.open(path, write=False)) as database, FORMAT.errors(path, "read"):
+        return [name for (name,) in database.execute("SELECT DISTINCT feeder FROM runs")]
+
+
+def read_frames(path: Path, feeder: str) -> Iterator[Frame]:
+    """A feeder's frames in the order in which they were written, one in memory at a time."""
+    with closing(FORMAT.open(path, write=False)) as database, FORMAT.errors(path, "read"):
+        database.execute("BEGIN")  # one view of the file, though a daemon may be writing to it
+        runs = database.execute(
+            "SELECT id, started_us, signals FROM runs WHERE feeder = ? ORDER BY id", (feeder,)
+        )
+        try:
+            for run_id, started_us, signals in runs.fetchall():
+                pairs = tuple((source, key) for source, key in json.loads(signals))
+                yield from _frames_of(database, run_id, Run(feeder, from_us(started_us), pairs))
+        except ValueError as error:
+            raise InputError(f"{path}: the recording is damaged: {error}") from error
+
+
+def _frames_of(database: sqlite3.Connection, run_id: int, run: Run) -> Iterator[Frame]:
+    # By id and not by time, which repeats itself when the clock is set back.
+    rows = database.execute(
+        "SELECT time_us, is_cycle, held, samples FROM frames WHERE +run = :run AND id BETWEEN"
+        " (SELECT min(id) FROM frames WHERE run = :run) AND"
+        " (SELECT max(id) FROM frames WHERE run = :run) ORDER BY id",
+        {"run": run_id},
+    )
+    for time_us, is_cycle, held, samples in rows:
+        start = None if held is None else _unpack(held)
+        yield Frame(run, from_us(time_us), _unpack(samples), start, bool(is_cycle))
+
+
+def _pack(samples: Samples) -> bytes:
+    return pack({name: samples[name] for name in SAMPLE.names or ()})
+
+
+def _unpack(blob: bytes) -> Samples:
+    columns = unpack(blob)
+    samples = np.empty(len(columns["signal"]), SAMPLE)
+    for name in SAMPLE.names or ():
+        samples[name] = columns[name]
+    return samples

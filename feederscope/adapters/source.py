@@ -1,0 +1,46 @@
+"""What a source is: an async context manager that yields samples for as long as it is connected.
+
+A source raises when it loses its peer. Connecting again is its caller's job.
+"""
+
+import math
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from typing import NamedTuple, Protocol, TypeAlias
+
+from feederscope.estimator.readings import Quality
+
+UNKNOWN_AGE = -math.inf
+"""The `held_s` of a value that may be of any age."""
+
+
+class Signal(Protocol):
+    """Where a number is found on a source: a field of a topic, some registers, a node."""
+
+    @property
+    def key(self) -> str:
+        """Its name in recordings, which must never change."""
+
+
+class Sample(NamedTuple):
+    """A signal's value as it came off the wire, not yet scaled. Times are Unix seconds."""
+
+    key: str
+    value: float
+    quality: Quality
+    source_s: float
+    """The device's own stamp, or NaN if it gave none."""
+    arrival_s: float
+    held_s: float
+    """The last moment at which the value is known to have held. Its age counts from here."""
+
+
+class Dropped(NamedTuple):
+    """A message, or part of one, that gave no sample."""
+
+    reason: str
+
+
+Batch: TypeAlias = Sequence[Sample | Dropped]
+Source: TypeAlias = Callable[[], AbstractAsyncContextManager[AsyncIterator[Batch]]]
+"""Each call makes a new connection."""

@@ -1,0 +1,107 @@
+"""The SQLite files that the daemon keeps: their versions, their errors and their retention."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from pydantic import Field
+
+from feederscope.adapters.settings import Settings
+from feederscope.errors import InputError
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+class Retention(Settings):
+    """The oldest entries go when either limit is passed."""
+
+    keep_days: float = Field(default=7.0, gt=0, le=1e5)
+    max_gb: float = Field(default=10.0, gt=0)
+
+    def oldest_us(self, now: datetime) -> int:
+        return to_us(now) - round(self.keep_days * 86400e6)
+
+    def is_full(self, database: sqlite3.Connection) -> bool:
+        """Pages that were freed do not count: SQLite uses them again before the file grows."""
+        pages = _pragma(database, "page_count") - _pragma(database, "freelist_count")
+        return pages * _pragma(database, "page_size") > self.max_gb * 1e9
+
+
+@dataclass(frozen=True, slots=True)
+class Format:
+    name: str
+    application_id: int
+    steps: tuple[str, ...]
+    """The SQL that leads from each version to the next, from an empty file. Only ever append."""
+
+    def open(self, path: Path, *, write: bool) -> sqlite3.Connection:
+        """A connection to a file of this format, for one thread at a time."""
+        with self.errors(path, "written" if write else "read"):
+            if write:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            # SQLite says only that it cannot open a file; the system says why.
+            if not path.is_file():
+                path.open("ab" if write else "rb").close()
+            address = f"{path.absolute().as_uri()}?mode={'rw' if write else 'ro'}"
+            database = sqlite3.connect(address, uri=True, check_same_thread=False)
+            try:
+                version = self._version(database, path, may_be_empty=write)
+                if write:
+                    self._upgrade(database, version)
+            except BaseException:
+                database.close()
+                raise
+        return database
+
+    @contextmanager
+    def errors(self, path: Path, verb: str) -> Iterator[None]:
+        """Say in the user's terms what went wrong with the file."""
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            cause = getattr(error, "strerror", error)
+            if isinstance(error, FileExistsError):
+                cause = "its folder is a file"
+            raise InputError(f"{path}: the {self.name} cannot be {verb}: {cause}") from error
+
+    def _version(self, database: sqlite3.Connection, path: Path, *, may_be_empty: bool) -> int:
+        if may_be_empty and not database.execute("SELECT 1 FROM sqlite_master").fetchone():
+            return 0
+        if _pragma(database, "application_id") != self.application_id:
+            raise InputError(f"{path}: is not a feederscope {self.name}")
+        version = _pragma(database, "user_version")
+        if version > len(self.steps):
+            raise InputError(
+                f"{path}: is a {self.name} of format {version}, and this feederscope knows "
+                f"formats up to {len(self.steps)}; upgrade feederscope"
+            )
+        return version
+
+    def _upgrade(self, database: sqlite3.Connection, version: int) -> None:
+        """Also where there is nothing to do, this writes, so a read-only file is found at once."""
+        database.executescript(f"""
+            PRAGMA journal_mode = WAL;
+            PRAGMA synchronous = NORMAL;
+            BEGIN IMMEDIATE;
+            {"".join(self.steps[version:])}
+            PRAGMA application_id = {self.application_id};
+            PRAGMA user_version = {len(self.steps)};
+            COMMIT;
+        """)
+
+
+def to_us(time: datetime) -> int:
+    """Microseconds since 1970, exactly."""
+    return (time - _EPOCH) // _MICROSECOND
+
+
+def from_us(microseconds: int) -> datetime:
+    return _EPOCH + microseconds * _MICROSECOND
+
+
+def _pragma(database: sqlite3.Connection, name: str) -> int:
+    return int(database.execute(f"PRAGMA {name}").fetchone()[0])

@@ -1,0 +1,103 @@
+import math
+
+import aiomqtt
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from feederscope.adapters.mqtt import LARGEST_PAYLOAD_BYTES, MqttSettings, Topic
+from feederscope.adapters.source import UNKNOWN_AGE, Dropped, Sample
+from tests.adapters.listening import listening
+from tests.servers import HOST, until
+
+NOW = 1_767_225_600.0  # 2026-01-01T00:00:00Z
+MQTT = MqttSettings(protocol="mqtt", host=HOST)
+
+
+def decode(payload, field="value", **flags):
+    (item,) = MQTT.decode(payload, [Topic("meter", field)], NOW, **flags)
+    return item
+
+
+@pytest.mark.parametrize(
+    ("payload", "field", "value"),
+    [
+        (b"230.5", "value", 230.5),
+        (b" +0230.50\r\n", "value", 230.5),
+        (b"true", "value", 1),
+        (b'{"value": "12.5"}', "value", 12.5),
+        (b'{"p": {"a": -3}}', "p.a", -3),
+        (b'{"p.a": 4}', "p.a", 4),
+        (b'{"v": [1, 2, 3]}', "v.2", 3),
+    ],
+)
+def test_payloads(payload, field, value):
+    sample = decode(payload, field)
+    assert (sample.value, sample.quality, sample.held_s) == (value, "good", NOW)
+    assert math.isnan(sample.source_s)
+
+
+@pytest.mark.parametrize(
+    "stamp", ['"2025-12-31T23:59:50Z"', '"2026-01-01T00:59:50+01:00"', 1767225590, 1767225590000]
+)
+def test_age_counts_from_the_meters_own_time(stamp):
+    sample = decode(f'{{"value": 1, "time": {stamp}, "quality": "Uncertain"}}'.encode())
+    assert sample == Sample("meter#value", 1, "uncertain", NOW - 10, NOW, NOW - 10)
+
+
+def test_a_clock_slightly_ahead_does_not_keep_a_value_young():
+    sample = decode(b'{"value": 1, "time": 1767225660}')
+    assert (sample.source_s, sample.held_s) == (NOW + 60, NOW)
+
+
+def test_a_retained_value_has_an_age_only_if_it_is_dated():
+    assert decode(b"5", retained=True).held_s == UNKNOWN_AGE
+    assert decode(b'{"value": 5, "time": 1767225590}', retained=True).held_s == NOW - 10
+
+
+@pytest.mark.parametrize("payload", [b'{"value": null}', b"NaN", b"1e999"])
+def test_no_value_is_bad_quality(payload):
+    assert decode(payload).quality == "bad"
+
+
+@pytest.mark.parametrize(
+    ("payload", "cause"),
+    [
+        (b"", "not a number"),
+        (b"230,5", "not a number"),
+        (b"\xff\xfe\x00", "not a number"),
+        (b'{"value": 1', "not a number"),
+        (b'{"value": [1]}', "not a number"),
+        (b'{"value": ' + b"9" * 400 + b"}", "not a number"),
+        (b"[" * 100_000, "not a number"),
+        (b'{"other": 1}', "no field value"),
+        (b'{"value": 1, "time": "2026-01-01 00:00"}', "no time zone"),
+        (b'{"value": 1, "time": "2026-01-02T00:00Z"}', "86400 s ahead"),
+        (b'{"value": 1, "quality": 192}', "quality"),
+        (b"1" * (LARGEST_PAYLOAD_BYTES + 1), "bytes"),
+    ],
+    ids=lambda each: each[:30],
+)
+def test_a_malformed_message_is_dropped_with_its_cause(payload, cause):
+    assert cause in decode(payload).reason
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.binary() | st.text().map(lambda text: f'{{"value": 1, "time": "{text}"}}'.encode()))
+def test_no_payload_raises(payload):
+    assert isinstance(decode(payload), Sample | Dropped)
+
+
+async def test_through_mosquitto(mosquitto):
+    old, power, volts = Topic("t/old"), Topic("t/meter", "p"), Topic("t/meter", "v")
+    broker = MqttSettings(protocol="mqtt", host=HOST, port=mosquitto.port)
+    async with aiomqtt.Client(HOST, mosquitto.port) as meter:
+        await meter.publish("t/old", "7", qos=1, retain=True)
+        async with listening(broker, [old, power, volts]) as heard:
+            await meter.publish("t/meter", "garbage", qos=1)
+            await meter.publish("t/meter", '{"p": 1.5, "v": 230}', qos=1)
+            await meter.publish("t/old", "8", qos=1, retain=True)
+            await until(lambda: len(heard.samples) == 4)
+    assert [(each.value, each.held_s > 0) for each in heard.of(old)] == [(7, False), (8, True)]
+    assert (heard.of(power)[0].value, heard.of(volts)[0].value) == (1.5, 230)
+    assert len(heard.dropped) == 1
