@@ -44,7 +44,7 @@ class Overhead(NamedTuple):
         z_ohm = np.diag([wire.ohm_per_mile for wire in wires]) + earth_return
         mile_per_farad = 11.17689e6 * np.log(to_image_ft / (apart_ft + radius_ft))
         y_siemens = 1j * OMEGA_RAD_S * np.linalg.inv(mile_per_farad)[:-1, :-1]
-        reduced_ohm = np.linalg.inv(np.linalg.inv(z_ohm)[:-1, :-1])
+        reduced_ohm = np.linalg.inv(np.linalg.inv(z_ohm)[:-1, :-1]).astype(np.complex128)
         return reduced_ohm / KM_PER_MILE, y_siemens / KM_PER_MILE
 
 

@@ -78,8 +78,9 @@ def _north_feeder(sketch: Sketch) -> None:
     sketch.regulators("reg_north", "n7", "n8", EAST, volts=123.5)
     sketch.run("n8", EAST, BRANCH, {"n9": 60, "n10": 90})
     sketch.switch("switch_n2", "n10", "n11", EAST)
-    sketch.run("n11", EAST, SPUR, {"n12": 75, "n13": 45, "n14": 0})
-    sketch.run("n14", SOUTH, SPUR, {"n15": 60, "n16": 0})
+    sketch.run("n11", EAST, STREET_CABLE, {"n12": 75})  # under the railway: the bottleneck
+    sketch.run("n12", EAST, BRANCH, {"n13": 45, "n14": 0})
+    sketch.run("n14", SOUTH, BRANCH, {"n15": 60, "n16": 0})
     sketch.run("n6", SOUTH, BRANCH, {"n17": 90, "n18": 60, "n19": 0}, step=4 / 3)
 
     sketch.run("n2", NORTH, LATERAL, {"n20": 48, "n21": 62, "n22": 35}, "a", step=1)
@@ -95,10 +96,12 @@ def _north_feeder(sketch: Sketch) -> None:
     sketch.run("n12", NORTH, LATERAL, {"n47": 40, "n48": 53, "n49": 32}, "b", step=1)
     sketch.run("n12", SOUTH, LATERAL, {"n50": 37, "n51": 46}, "a", step=1)
     sketch.run("n13", NORTH, STREET_CABLE, {"n52": 50, "n53": 42}, "c", step=1)
+    sketch.run("n17", EAST, LATERAL, {"n54": 31, "n55": 27}, "b", step=1)
+    sketch.run("n15", WEST, LATERAL, {"n56": 36, "n57": 29}, "b", step=1)
 
     sketch.service("hospital", "n4", SOUTH, kva=750)
     sketch.load("hospital", "hospital", wye(ABC), kw=480, power_factor=0.92)
-    sketch.service("depot", "n14", NORTH, kva=2000)
+    sketch.service("depot", "n14", NORTH, kva=2500)
     sketch.load("flex_bus_depot", "depot", wye(ABC), kw=600, power_factor=0.99)
     sketch.load("flex_cold_store", "n13", delta(ABC), kw=240, power_factor=0.88)
     sketch.load("flex_water_heaters", "n45", wye([1]), kw=60, power_factor=1.0)
@@ -141,6 +144,8 @@ def _south_feeder(sketch: Sketch) -> None:
     sketch.run("s12", NORTH, LATERAL, {"s43": 56, "s44": 38}, "b", step=1)
     sketch.run("s12", SOUTH, LATERAL, {"s45": 49, "s46": 63, "s47": 35}, "a", step=1)
     sketch.run("s13", SOUTH, STREET_CABLE, {"s48": 68, "s49": 54, "s50": 45}, "c", step=1)
+    sketch.run("s17", EAST, LATERAL, {"s51": 24, "s52": 33}, "c", step=1)
+    sketch.run("s14", SOUTH, LATERAL, {"s53": 28, "s54": 22, "s55": 30}, "b", step=1)
 
     sketch.service("mill", "s4", NORTH, kva=1000)
     sketch.load("mill", "mill", delta(ABC), kw=650, power_factor=0.85)
