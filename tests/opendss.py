@@ -74,10 +74,17 @@ class OpenDss:
             for control in self.dss.RegControls
         }
         banks = {
-            (f"capacitor.{bank.Name()}", "status"): int(any(bank.States()))
+            (f"capacitor.{bank.Name()}", "status"): int(
+                any(bank.States()) and not self._is_open(f"capacitor.{bank.Name()}")
+            )
             for bank in self.dss.Capacitors
         }
         return taps | banks
+
+    def _is_open(self, element):
+        self.dss.Circuit.SetActiveElement(element)
+        conductors = range(1, self.dss.CktElement.NumPhases() + 1)
+        return all(self.dss.CktElement.IsOpen(1, conductor) for conductor in conductors)
 
     def apply(self, element, quantity, value, phase=""):
         """Set a `tap`, a `status`, or a load's `scale` (of present demand), without solving."""

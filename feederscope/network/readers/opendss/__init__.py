@@ -10,6 +10,7 @@ from feederscope.network.readers.opendss.capacitors import capacitors, matrix_ca
 from feederscope.network.readers.opendss.inverters import inverters
 from feederscope.network.readers.opendss.leftovers import account_for_the_rest
 from feederscope.network.readers.opendss.loads import loads
+from feederscope.network.readers.opendss.machines import machines
 from feederscope.network.readers.opendss.parsed import Parsed
 from feederscope.network.readers.opendss.shapes import with_shapes
 from feederscope.network.readers.opendss.switching import mark_switches
@@ -42,6 +43,6 @@ def _elements(parsed: Parsed) -> Network:
         loads=tuple(loads(parsed)),
         ders=(*inverters(parsed), *generators.fixed_generators(parsed)),
         generators=tuple(generators.regulating_generators(parsed)),
-        machines=tuple(generators.machines(parsed)),
+        machines=tuple(machines(parsed)),
         frequency_hz=parsed.frequency_hz,
     )

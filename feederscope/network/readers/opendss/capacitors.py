@@ -51,8 +51,8 @@ def _steps(parsed: Parsed, record: Record, kv_squared: float) -> Iterator[Capaci
     """`kv_squared` is summed over the ports."""
     if len(set(record["kvar"])) > 1 and len(set(record["cuf"])) == 1:
         parsed.remark(record, "as in OpenDSS, every step has the kvar of the first")
-    # A delta's filter is in its lines: each port sees that of two lines, or three in a full delta.
-    lines = {1: 2, 3: 3}.get(record["phases"], 0) if record["conn"] else 1
+    # A delta's filter is in its lines, which is three times the impedance in each port.
+    lines = {1: 1, 3: 3}.get(record["phases"], 0) if record["conn"] else 1
     if not lines and (any(record["r"]) or any(record["xl"])):
         parsed.refuse(record, "R and XL are not supported in an open delta")
     is_connected = not open_terminals(record)

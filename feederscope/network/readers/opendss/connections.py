@@ -2,7 +2,6 @@
 
 import math
 
-from feederscope.errors import InputError
 from feederscope.network.readers.opendss.parsed import Record
 from feederscope.network.wiring import GROUND, Port, Terminal, wye
 
@@ -16,8 +15,6 @@ def parse_terminal(written: str, phases: int, conductors: int) -> Terminal:
     bus, *given = written.split(".")
     nodes = [*range(1, phases + 1), *[GROUND] * (conductors - phases)]
     for conductor, node in enumerate(filter(None, given[:conductors])):
-        if not node.strip().isdecimal():
-            raise InputError(f"bus {written!r}: {node!r} follows a dot, but is not a node number")
         nodes[conductor] = int(node)
     return Terminal(bus, tuple(nodes))
 

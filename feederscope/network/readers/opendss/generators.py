@@ -1,4 +1,4 @@
-"""Generator and IndMach012."""
+"""Generators: a DER where P and Q are given, and a Generator where the voltage is held."""
 
 import math
 from collections.abc import Iterator
@@ -9,9 +9,8 @@ from feederscope.network.generation import (
     Der,
     Generator,
     HeldVoltage,
-    InductionMachine,
 )
-from feederscope.network.readers.opendss.connections import device_wiring, terminal
+from feederscope.network.readers.opendss.connections import device_wiring
 from feederscope.network.readers.opendss.parsed import Parsed, Record
 from feederscope.network.readers.opendss.shapes import shape_name
 
@@ -62,9 +61,13 @@ def regulating_generators(parsed: Parsed) -> Iterator[Generator]:
 
 def voltage_range(parsed: Parsed, record: Record) -> tuple[float, float]:
     """Where a generator or inverter holds its power."""
-    if record["balanced"] and record["phases"] == 3:
-        parsed.remark(record, "Balanced=yes is read as equal power in each phase")
-    if record.get("limitcurrent") or record["model"] == _CURRENT_LIMITED:
+    kind = record["name"].partition(".")[0]
+    is_inverter = kind != "generator" or record["model"] == _CURRENT_LIMITED
+    if is_inverter and record["balanced"] and record["phases"] == 3:
+        parsed.refuse(
+            record, "Balanced=yes is not supported; with Balanced=no its powers are equal"
+        )
+    if is_inverter and kind != "storage" and record.get("limitcurrent", True):
         parsed.remark(record, "below Vminpu it is an impedance, not a limited current")
         return record["vminpu"], math.inf
     return (1.0, 1.0) if record["model"] == _IMPEDANCE else (record["vminpu"], record["vmaxpu"])
@@ -88,25 +91,3 @@ def _is_dispatched(parsed: Parsed, record: Record) -> bool:
 
 def _shape(parsed: Parsed, record: Record) -> str | None:
     return None if record["status"] == "fixed" else shape_name(parsed, record)
-
-
-def machines(parsed: Parsed) -> Iterator[InductionMachine]:
-    for record in parsed.connected("indmach012"):
-        bus, nodes = terminal(record)
-        if record["phases"] != 3 or nodes[:3] not in ((1, 2, 3), (2, 3, 1), (3, 1, 2)):
-            parsed.refuse(record, "it must have three phases, on nodes 1, 2 and 3 in that order")
-        is_fixed = record["slipoption"].startswith("f")
-        if not is_fixed:
-            parsed.remark(record, "kW is read as the shaft's power, not the terminals'")
-        yield InductionMachine(
-            record["name"],
-            bus,
-            kv=record["kv"],
-            kva=record["kva"],
-            stator_pu=complex(record["purs"], record["puxs"]),
-            rotor_pu=complex(record["purr"], record["puxr"]),
-            magnetizing_pu=record["puxm"],
-            shaft_kw=-record["kw"],
-            slip=record["slip"] if is_fixed else None,
-            shape=shape_name(parsed, record),
-        )

@@ -1,14 +1,19 @@
 """InvControl and ExpControl, as the curves of the DERs that they control."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
+import numpy as np
+
 from feederscope.network.generation import Curve, Der, VoltVar, VoltWatt, WattVar
+from feederscope.network.primemovers import available_kw, value_at
 from feederscope.network.readers.opendss.curves import curve, scaled
 from feederscope.network.readers.opendss.parsed import Parsed, Record
+from feederscope.network.wiring import GROUND, NEUTRAL
 
 Control: TypeAlias = Callable[[Der, Record], Der]
 """Takes a DER and its record, and returns the DER under the control."""
@@ -53,8 +58,11 @@ def _controlled(control: Record, key: str) -> list[str]:
 
 def _curves_in_use(parsed: Parsed, control: Record) -> list[str]:
     mode = control["combimode"] or control["mode"]
+    if not mode:
+        parsed.remark(control, "it has no Mode, so it does nothing")
+        return []
     if mode not in _CURVES_OF_MODE:
-        parsed.refuse(control, f"Mode={mode} is not supported" if mode else "it has no Mode")
+        parsed.refuse(control, f"Mode={mode} is not supported")
         return []
     if control["monbus"]:
         parsed.refuse(control, "MonBus is not supported: an inverter senses its own terminals")
@@ -79,9 +87,16 @@ def _volt_var(parsed: Parsed, control: Record, der: Der, record: Record) -> Der:
 
 
 def _watt_var(parsed: Parsed, control: Record, der: Der, record: Record) -> Der:
-    points = _of_kvar_limits(curve(parsed, control["wattvar_curve"], *_POWERS_PU), record)
-    stretch = _nameplate_kw(record) / (der.rated_kw or 1.0)
-    return replace(der, reactive=WattVar(tuple((x * stretch, y) for x, y in points)))
+    rated_kw = der.rated_kw or 1.0
+    given = curve(parsed, control["wattvar_curve"], *_POWERS_PU)
+    points = tuple((x * nameplate_kw(record) / rated_kw, y) for x, y in given)
+    if control["refreactivepower"] != "varaval":
+        return replace(der, reactive=WattVar(_of_kvar_limits(points, record)))
+    # The headroom depends on P alone, so it can go into the curve, at every percent of output.
+    outputs = {k / 100 for k in range(-100, 101)} | {output_kw(der) / rated_kw}
+    headroom = {p: math.sqrt(max(1 - (p * rated_kw / der.kva) ** 2, 0)) for p in sorted(outputs)}
+    points = tuple((p, value_at(points, p) * share) for p, share in headroom.items())
+    return replace(der, reactive=WattVar(points))
 
 
 def _volt_watt(parsed: Parsed, control: Record, der: Der, record: Record) -> Der:
@@ -92,7 +107,7 @@ def _volt_watt(parsed: Parsed, control: Record, der: Der, record: Record) -> Der
     axis = control["voltwattyaxis"]
     if axis == "pavailablepu":
         return replace(der, volt_watt=VoltWatt(scaled(points, 1.0, 0.0), "available"))
-    base_kw = {"pmpppu": _nameplate_kw(record), "kvaratingpu": der.kva}.get(axis, der.rated_kw)
+    base_kw = {"pmpppu": nameplate_kw(record), "kvaratingpu": der.kva}.get(axis, der.rated_kw)
     return replace(der, volt_watt=VoltWatt(scaled(points, base_kw / (der.rated_kw or 1.0), 0.0)))
 
 
@@ -105,6 +120,8 @@ def _droop(control: Record, der: Der, record: Record) -> Der:
 
 
 def _check_sensing(parsed: Parsed, control: Record, der: Der) -> None:
+    if any(GROUND < second < NEUTRAL for _, second in der.ports):
+        parsed.remark(parsed.named(der.name), "it senses line to line; OpenDSS senses to ground")
     if len(der.ports) > 1 and control["monvoltagecalc"] != "avg":
         parsed.refuse(control, f"MonVoltageCalc must be AVG for the polyphase {der.name}")
 
@@ -113,7 +130,12 @@ def _of_kvar_limits(points: Curve, record: Record) -> Curve:
     return scaled(points, record["kvarmax"] / record["kva"], record["kvarmaxabs"] / record["kva"])
 
 
-def _nameplate_kw(record: Record) -> float:
+def output_kw(der: Der) -> float:
+    """As the script leaves it, before any control or the kVA limit."""
+    return min(float(available_kw([der], np.ones(1))[0]), der.rated_kw)
+
+
+def nameplate_kw(record: Record) -> float:
     return float(record["pmpp"] if "pmpp" in record else record["kwrated"])
 
 

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
-
 from feederscope.network.generation import ConstantPowerFactor, ConstantQ, Der, PvArray
-from feederscope.network.primemovers import available_kw
 from feederscope.network.readers.opendss.connections import device_wiring
 from feederscope.network.readers.opendss.curves import curve
 from feederscope.network.readers.opendss.generators import voltage_range
-from feederscope.network.readers.opendss.inverter_controls import controls_of_inverters
+from feederscope.network.readers.opendss.inverter_controls import (
+    controls_of_inverters,
+    nameplate_kw,
+    output_kw,
+)
 from feederscope.network.readers.opendss.parsed import Parsed, Record
 from feederscope.network.readers.opendss.shapes import shape_name
 
@@ -74,6 +75,8 @@ def _storage(parsed: Parsed, record: Record, der: Der) -> Der:
     if shape_name(parsed, record) or record["dischargetrigger"] or record["chargetrigger"]:
         parsed.remark(record, "a time series keeps its power fixed, and ignores its dispatch")
     rated_kw = record["kwrated"] * record["%kwrated"] / 100
+    if abs(complex(record["kw"], record["kvar"])) > der.kva * (1 - 1e-9):
+        der = replace(der, reactive=ConstantQ(record["kvar"]))  # the limit has changed its PF
     return replace(der, kw=record["kw"], rated_kw=rated_kw, rated_charge_kw=rated_kw)
 
 
@@ -83,15 +86,11 @@ def _with_low_output_limits(parsed: Parsed, record: Record, der: Der) -> Der:
     if not (record["varfollowinverter"] or no_vars > 0 or all_vars > 0):
         return der
     parsed.remark(record, "its reactive limits are those at the script's output, at any output")
-    kw = abs(_output_kw(der))
-    output_pct = 100 * kw / (record.get("pmpp") or record.get("kwrated") or der.kva)
+    kw = abs(output_kw(der))
+    output_pct = 100 * kw / (nameplate_kw(record) or der.kva)
     is_off = not kw or record.get("state") == "idling"
     share = min(output_pct / all_vars, 1.0) if all_vars > 0 else 1.0
     if output_pct < no_vars or (is_off and record["varfollowinverter"]):
         share = 0.0
     inject, absorb = share * record["kvarmax"], share * record["kvarmaxabs"]
     return replace(der, inject_kvar=inject, absorb_kvar=absorb)
-
-
-def _output_kw(der: Der) -> float:
-    return min(float(available_kw([der], np.ones(1))[0]), der.rated_kw)

@@ -26,7 +26,7 @@ def transformers(parsed: Parsed) -> Iterator[Transformer]:
             no_load_loss_pct=record["%noloadloss"],
             magnetizing_pct=record["%imag"] / x_scale,
             antifloat_ppm=record["ppm_antifloat"],
-            tap_changer=_tap_changer(record, tapped[name]) if name in tapped else None,
+            tap_changer=_tap_changer(parsed, record, tapped[name]) if name in tapped else None,
             rated_kva=record["normhkva"] or None,
             is_open=_is_open(parsed, record),
         )
@@ -40,13 +40,14 @@ def regulated(parsed: Parsed, control: Record) -> Record:
 
 def _tapped_windings(parsed: Parsed) -> dict[str, int]:
     tapped: dict[str, int] = {}
-    for control in sorted(parsed.records["regcontrol"], key=lambda record: not record["enabled"]):
+    for control in parsed.enabled("regcontrol"):
         unit, index = regulated(parsed, control), control["tapwinding"] - 1
+        unit["is_moved"] = parsed.controls_on and control["maxtapchange"] > 0
         if not 0 <= index < len(unit["buses"]):
             parsed.refuse(control, f"{unit['name']} has no winding {index + 1}")
         elif unit["windings"][index]["numtaps"] < 1 or not _tap_range(unit["windings"][index]) > 0:
             parsed.refuse(unit, "a regulator needs NumTaps above 0 and MaxTap above MinTap")
-        elif tapped.setdefault(unit["name"], index) != index and control["enabled"]:
+        elif tapped.setdefault(unit["name"], index) != index:
             parsed.refuse(control, f"{unit['name']} already has a tap changer on another winding")
     return tapped
 
@@ -68,8 +69,8 @@ def _as_separate_windings(parsed: Parsed, record: Record, is_regulated: bool) ->
     returns = parse_terminal(record["buses"][1], phases, 2 * phases).nodes[phases:]
     if is_regulated or any(returns) or record["conns"][:2] != [_SERIES, 0]:
         parsed.refuse(record, "an AutoTrans must be series-wye, solidly grounded and unregulated")
-    if set(record["taps"]) != {1.0}:
-        parsed.refuse(record, "an AutoTrans must have its taps at 1")
+    if list(record["taps"]) != [1.0, 1.0]:
+        parsed.refuse(record, "an AutoTrans must have two windings, with their taps at 1")
     record["conns"][0] = 0
     record["buses"] = [".".join(bus.split(".")[: phases + 1]) for bus in record["buses"]]
     record["conductors"] = phases + 1
@@ -105,13 +106,18 @@ def _delta_direction(record: Record) -> int:
     return -1 if high_is_delta == (record["leadlag"] in ("lag", "ansi")) else 1
 
 
-def _tap_changer(record: Record, index: int) -> TapChanger:
+def _tap_changer(parsed: Parsed, record: Record, index: int) -> TapChanger:
     winding = record["windings"][index]
     neutral = (winding["maxtap"] + winding["mintap"]) / 2
     step = _tap_range(winding) / winding["numtaps"]
-    position = round((record["taps"][index] - neutral) / step, 9) + 0.0
+    position = round((record["taps"][index] - neutral) / step)
+    if abs(excess := record["taps"][index] - neutral - position * step) > 1e-9:
+        if record["is_moved"]:
+            parsed.remark(record, "its tap is between two positions, and starts at the nearer")
+        else:
+            neutral += excess  # a ratio that nothing moves stays exactly as it is given
     reach = winding["numtaps"] // 2
-    return TapChanger(index, position, step, -reach, reach, neutral)
+    return TapChanger(index, position, step, min(-reach, position), max(reach, position), neutral)
 
 
 def _tap_range(winding: Record) -> float:

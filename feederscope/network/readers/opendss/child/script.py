@@ -85,6 +85,7 @@ class Script:
         elif command in ("set", "solve"):
             self._set(given)
             if command == "solve" and engine.has_circuit():
+                engine.run("makebuslist")  # later statements may count on the buses being known
                 self.solves_with_controls |= engine.controls_on()
         elif command == "cd":
             self._change_folder(given[0].value if given else ".")
@@ -171,15 +172,13 @@ class Script:
             command, statement = "edit", None
         elif command == "new":
             self.places["vsource.source" if kind == "circuit" else key] = self._place
-        elif command == "edit":
-            self._expect(key)
-        self._edit(f'{command} "{name}"', kind, given, statement)
-
-    def _expect(self, name: str) -> None:
-        """The engine passes over an edit of an object that does not exist, in silence."""
-        if _kind(name) not in vocabulary.IGNORED_CLASSES and not engine.exists(name):
+        elif (
+            command == "edit" and kind not in vocabulary.IGNORED_CLASSES and not engine.exists(key)
+        ):
+            self._note(f"there is no {key} to edit")  # the engine would pass over it in silence
             self._skipping = True
-            self._note(f"there is no {name} to edit")
+            return
+        self._edit(f'{command} "{name}"', kind, given, statement)
 
     def _assign(self, first: Parameter, given: Iterator[Parameter]) -> None:
         """`class.name.property=value`, or `property=value` of the object last named."""
