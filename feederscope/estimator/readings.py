@@ -17,7 +17,7 @@ QUALITIES: tuple[Quality, ...] = ("good", "uncertain", "bad")
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """One value in V, A, kW, kvar, degrees or steps, with its standard deviation."""
+    """One value in V, A, kW, kvar, kWh, degrees or steps, with its standard deviation."""
 
     channel: Channel
     value: float
@@ -25,7 +25,9 @@ class Reading:
     """Not needed for a status or a tap."""
     quality: Quality = "good"
     age_s: float = 0.0
-    """How long before the scan the value was last known to hold."""
+    """How long before the scan the value was last known to hold, or its interval ended."""
+    interval_s: float = math.nan
+    """The time over which an `energy` reading was counted."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -39,6 +41,8 @@ class Scan:
     quality: Ints
     """Indices into `QUALITIES`."""
     age_s: Floats
+    interval_s: Floats | None = None
+    """Needed where there are `energy` readings."""
 
     @classmethod
     def of(cls, time: datetime, readings: Iterable[Reading]) -> Self:
@@ -50,6 +54,7 @@ class Scan:
             np.array([reading.sigma for reading in taken], float),
             np.array([QUALITIES.index(reading.quality) for reading in taken], np.int64),
             np.array([reading.age_s for reading in taken], float),
+            np.array([reading.interval_s for reading in taken], float),
         )
 
     def __len__(self) -> int:

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 ANALOGUE = ("v", "v_angle", "i", "i_angle", "p", "q")
+ENERGY = "energy"
+"""kWh over an interval: to the network, the mean of `p`."""
 DISCRETE = ("status", "tap")
-QUANTITIES = ANALOGUE + DISCRETE
+QUANTITIES = (*ANALOGUE, ENERGY, *DISCRETE)
 
 
 class Channel(NamedTuple):

@@ -13,7 +13,7 @@ from feederscope.network.channel import DISCRETE, Channel
 from feederscope.network.generation import VoltVar
 from feederscope.network.links import Role
 from feederscope.network.model import Element, Network
-from feederscope.network.nodes import Conductors, Nodes
+from feederscope.network.nodes import Conductors, Nodes, terminals
 from feederscope.network.point import OperatingPoint
 from feederscope.network.ports import Ports
 from feederscope.network.probes import Probes, terms_of
@@ -38,6 +38,7 @@ class Circuit:
         self.base_volts = self.numbering.base_volts[: self.numbering.visible]
         self.conductors = Conductors(network, self.numbering)
         self.ports = Ports(network, self.numbering, self.conductors)
+        self.switches = [line for line in network.lines if line.is_switch and not line.part_of]
         self.der_index = {der.name: k for k, der in enumerate(network.ders)}
 
         stamper = Stamper(self.numbering, self.conductors)
@@ -46,7 +47,7 @@ class Circuit:
         self.links = stamper.builder.build()
         self.unknowns = self.numbering.count + self.links.stiff
         self.port_incidence = self.ports.incidence(self.unknowns)
-        self._contacts = dict(stamper.contacts)
+        self.contacts = dict(stamper.contacts)
         self._index_sources(stamper)
         self._index_taps(stamper)
         fixed = [(load.fixed_kw, load.fixed_kvar) for load in network.loads for _ in load.ports]
@@ -61,6 +62,17 @@ class Circuit:
     @cached_property
     def ratings(self) -> Ratings:
         return Ratings(self)
+
+    @cached_property
+    def _spans(self) -> tuple[Ints, Ints, dict[str, int]]:
+        owner = self.links.element[self.links.span_link]
+        starts = starts_of(np.bincount(owner, minlength=len(self.elements)))
+        index = {element.name: k for k, element in enumerate(self.elements)}
+        return np.argsort(owner, kind="stable"), starts, index
+
+    def spans_of(self, name: str) -> Ints:
+        order, starts, index = self._spans
+        return order[starts[index[name]] : starts[index[name] + 1]]
 
     def element(self, name: str) -> Element:
         try:
@@ -84,9 +96,9 @@ class Circuit:
 
     def contacts_of(self, element: Element, phase: str = "") -> Ints:
         """A row for each conductor or step, with the contacts that it needs closed."""
-        if element.name not in self._contacts:
+        if element.name not in self.contacts:
             raise InputError(f"{element.name} has no status")
-        contacts = np.array(self._contacts[element.name])
+        contacts = np.array(self.contacts[element.name])
         if not isinstance(element, Line):
             return contacts[:, None]
         numbers = np.array(element.terminals[0].nodes)
@@ -134,6 +146,8 @@ class Circuit:
         self.emf_link: Ints = np.flatnonzero(self.links.role == Role.SOURCE)
         self.emf_source = owners_of(starts_of([len(emf) for emf in stamper.emf_pu]))
         self.emf_pu = np.concatenate(stamper.emf_pu)
+        ends = [terminals(owner)[0] for owner in self.emf_owners]
+        self.source_node: Ints = np.array([self.numbering.find(bus, max(n)) for bus, n in ends])
 
     def _index_taps(self, stamper: Stamper) -> None:
         self.regulators = stamper.regulators

@@ -21,8 +21,8 @@ from feederscope.numerics.sparse import Sparse, from_entries
 ALWAYS_CLOSED = 0
 """The contact of links that have no switch."""
 
-STIFF_PU = 1e6
-"""Above this admittance, rounding in `Y u` would show in the currents."""
+STIFF_PU = 1e5
+"""Above this admittance, rounding in `Y u` would show in a current's error bar."""
 
 _LEAST_IMPEDANCE_PU = 1e-10
 """Decides how current divides between ideal links in parallel."""

@@ -84,7 +84,7 @@ class OperatingPoint:
         return replace(self, taps=taps)
 
     def with_load_scale(self, factor: ArrayLike) -> Self:
-        """Set the scale of all loads, or of each. It replaces an earlier one; fixed loads keep 1."""
+        """Set the scale of all loads, or of each, in place of any other. Fixed loads keep 1."""
         circuit = self.circuit
         scale = _finite(factor, "the load scale")
         if scale.ndim:

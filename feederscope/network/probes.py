@@ -11,7 +11,7 @@ import numpy as np
 
 from feederscope.errors import InputError, listed, unknown
 from feederscope.network.branches import Capacitor, Line, Transformer
-from feederscope.network.channel import ANALOGUE, DISCRETE, QUANTITIES, Channel
+from feederscope.network.channel import ANALOGUE, DISCRETE, ENERGY, QUANTITIES, Channel
 from feederscope.network.loads import Load
 from feederscope.network.nodes import BASE_KVA, EARTH
 from feederscope.network.wiring import NEUTRAL, node_number
@@ -21,8 +21,11 @@ from feederscope.numerics.jit import jit
 if TYPE_CHECKING:
     from feederscope.network.circuit import Circuit
 
-V, V_ANGLE, I, I_ANGLE, P, Q = range(len(ANALOGUE))  # noqa: E741 - the textbook's letter
+V, V_ANGLE, I, I_ANGLE, P, Q, I_REAL, I_IMAG = range(8)  # noqa: E741 - the textbook's letter
+_KINDS = {quantity: kind for kind, quantity in enumerate(ANALOGUE)} | {ENERGY: P}
 NO_CURRENT = -1
+_NOTHING_PU = 1e-9
+"""A phasor this small has no direction."""
 _WHOLE = ("", "total")
 
 
@@ -36,7 +39,7 @@ class Term(NamedTuple):
 
 def terms_of(circuit: "Circuit", channel: Channel) -> list[Term]:
     """Resolve an analogue channel, or raise an InputError that says what is wrong with it."""
-    if channel.quantity not in ANALOGUE:
+    if channel.quantity not in _KINDS:
         raise unknown("quantity", channel.quantity, QUANTITIES)
     is_bus = channel.element.startswith("bus.")
     nodes = _bus_nodes(circuit, channel) if is_bus else _terminal_nodes(circuit, channel)
@@ -44,7 +47,7 @@ def terms_of(circuit: "Circuit", channel: Channel) -> list[Term]:
         return [Term(*_voltage_between(circuit, channel, nodes))]
     if not is_bus:
         terms = _element_terms(circuit, channel, nodes)
-    elif channel.quantity in ("p", "q"):
+    elif _KINDS[channel.quantity] in (P, Q):
         terms = _injection_terms(circuit, channel, nodes)
     else:
         raise InputError(f"{channel.element} has no current; name a branch, load or DER")
@@ -148,13 +151,14 @@ class Probes:
     def __init__(self, circuit: "Circuit", channels: Sequence[Channel]) -> None:
         self.channels = channels
         resolved = [[] if c.quantity in DISCRETE else terms_of(circuit, c) for c in channels]
-        kinds = [-1 if c.quantity in DISCRETE else ANALOGUE.index(c.quantity) for c in channels]
+        kinds = [_KINDS.get(channel.quantity, -1) for channel in channels]
         self.kind: Ints = np.array(kinds, np.int64)
         self.starts = starts_of([len(terms) for terms in resolved])
         self.owner = owners_of(self.starts)
         table = np.array([term for terms in resolved for term in terms], float).reshape(-1, 4).T
         self.head, self.tail, self.current = table[:3].astype(np.int64, order="C")
         self.sign: Floats = table[3].copy()
+        self.is_energy = np.array([channel.quantity == ENERGY for channel in channels], bool)
         self.node: Ints = np.zeros(len(channels), np.int64)
         """One node at which each channel is measured."""
         self.node[self.owner] = np.maximum(self.head, self.tail)
@@ -167,21 +171,38 @@ class Probes:
 
     def values_pu(self, voltages: Complexes, currents: Complexes) -> Floats:
         """From node voltages and `Equations.currents`, each with a zero appended."""
-        u = voltages[self.head] - voltages[self.tail]
-        return evaluate(self.kind, self.starts, self.sign, u, currents[self.current])
+        phasors = np.append(voltages[self.head] - voltages[self.tail], currents[self.current])
+        return linearise(self.kind, self.starts, self.sign, phasors)[0]
 
 
 @jit
-def evaluate(kind: Ints, starts: Ints, weight: Floats, u: Complexes, w: Complexes) -> Floats:
-    """The measurement function h, from the voltage and current of each term."""
-    h = np.zeros(len(kind))
+def linearise(
+    kind: Ints, starts: Ints, weight: Floats, phasors: Complexes
+) -> tuple[Floats, Complexes]:
+    """The measurement function h, and slopes such that `dh = Re(slope d(phasor))`.
+
+    `phasors` holds the voltage of every term, and then the current of every term.
+    """
+    terms = len(weight)
+    h, slope = np.zeros(len(kind)), np.zeros(2 * terms, np.complex128)
     for row in range(len(kind)):
+        part = 1 + 0j if kind[row] == P or kind[row] == I_REAL else -1j
         for k in range(starts[row], starts[row + 1]):
-            if kind[row] >= P:
-                s = weight[k] * u[k] * np.conj(w[k])
-                h[row] += s.real if kind[row] == P else s.imag
+            u, w, factor = phasors[k], phasors[terms + k], part * weight[k]
+            if kind[row] >= I_REAL:
+                h[row] += (factor * w).real
+                slope[terms + k] = factor
+            elif kind[row] >= P:
+                h[row] += (factor * u * np.conj(w)).real
+                slope[k], slope[terms + k] = factor * np.conj(w), np.conj(factor * u)
+            elif kind[row] == V or kind[row] == I:
+                at = k if kind[row] == V else terms + k
+                h[row] = abs(phasors[at])
+                slope[at] = np.conj(phasors[at]) / h[row] if h[row] > _NOTHING_PU else 1
+            elif kind[row] == V_ANGLE:
+                h[row] += weight[k] * np.arctan2(u.imag, u.real)
+                slope[k] = factor / u if abs(u) > _NOTHING_PU else 0
             else:
-                phasor = u[k] if kind[row] <= V_ANGLE else weight[k] * w[k]
-                is_size = kind[row] == V or kind[row] == I
-                h[row] = abs(phasor) if is_size else np.arctan2(phasor.imag, phasor.real)
-    return h
+                h[row] = np.arctan2(weight[k] * w.imag, weight[k] * w.real)
+                slope[terms + k] = -1j / w if abs(w) > _NOTHING_PU else 0
+    return h, slope

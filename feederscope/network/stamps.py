@@ -12,7 +12,7 @@ from feederscope.network.links import Link, LinkBuilder, Role, Span
 from feederscope.network.loads import Load
 from feederscope.network.model import Element
 from feederscope.network.nodes import BASE_KVA, EARTH, Conductors, Nodes, reported_name
-from feederscope.network.wiring import GROUND, Port
+from feederscope.network.wiring import GROUND, NEUTRAL, Port
 from feederscope.numerics.arrays import Complexes
 
 _BASE_VA = 1e3 * BASE_KVA
@@ -132,7 +132,8 @@ class Stamper:
         """As OpenDSS has it: one share at each end of each coil, and one more at a star point."""
         ends = [number for port in winding.ports for number in port]
         returns = {port[1] for port in winding.ports}
-        if len(returns) == 1 and winding.neutral_ohm is None and max(returns) > 3:
+        is_star = len(returns) == 1 and (max(returns) >= NEUTRAL or ends[0] == GROUND)
+        if is_star and winding.neutral_ohm is None:
             ends += returns
         for number in sorted(set(ends) - {GROUND}):
             span = self._port(unit.name, k, winding.bus, (number, GROUND), 1 / (1e3 * winding.kv))

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from feederscope.network.links import Links, Role
 from feederscope.network.nodes import EARTH
 from feederscope.network.wiring import NEUTRAL
 from feederscope.numerics.arrays import Bools, Ints
-from feederscope.numerics.sparse import from_entries
+from feederscope.numerics.graphs import components, reachable
 
 if TYPE_CHECKING:
     from feederscope.network.circuit import Circuit
@@ -49,7 +48,7 @@ def find_topology(circuit: "Circuit", closed: Bools) -> Topology:
     firmly = _galvanic_parts(links, link_closed & (links.role != Role.STRAY), count)
     fed = np.append(energized, False)
     port_live = solved[ports.head] & solved[ports.tail] & (fed[ports.head] | fed[ports.tail])
-    island, loops = _islands_and_loops(circuit, link_closed, energized)
+    island, loops = _islands_and_loops(circuit, link_closed, source_on, energized)
     return Topology(
         energized=energized,
         solved=solved[:-1],
@@ -70,7 +69,7 @@ def _energize(circuit: "Circuit", link_closed: Bools) -> tuple[Bools, Bools]:
     """
     links, nodes, ports = circuit.links, circuit.numbering, circuit.ports
     conducts = (link_closed & (links.role != Role.STRAY))[links.span_link]
-    # A vertex for each node, link and port, and a last one that stands for all sources.
+    # A vertex for each node, link and port.
     via = nodes.count + np.append(links.span_link[conducts], links.count + np.arange(ports.count))
     head, tail = (
         np.append(links.head[conducts], ports.head),
@@ -82,15 +81,11 @@ def _energize(circuit: "Circuit", link_closed: Bools) -> tuple[Bools, Bools]:
     other_end = ~is_wire & (tail != EARTH) & (nodes.number[head] == NEUTRAL)
     sources = [via, via, np.where(other_end, -1, head), np.where(returns, -1, tail)]
     origin, target = np.concatenate(sources), np.concatenate([head, tail, via, via])
-    root = nodes.count + links.count + ports.count
+    vertices = nodes.count + links.count + ports.count
 
     def reached(source_on: Bools) -> Bools:
         feeds = nodes.count + circuit.emf_link[source_on[circuit.emf_source]]
-        edges = np.append(origin, np.full(len(feeds), root)), np.append(target, feeds)
-        graph = from_entries(*edges, 1.0, (root + 1, root + 1))
-        found = np.zeros(root + 1, bool)
-        found[breadth_first_order(graph, root, return_predecessors=False)] = True
-        return found[: nodes.count]
+        return reachable(origin, target, feeds, vertices)[: nodes.count]
 
     grid = len(circuit.network.sources)
     source_on = np.zeros(len(circuit.emf_owners), bool)
@@ -107,27 +102,35 @@ def _energize(circuit: "Circuit", link_closed: Bools) -> tuple[Bools, Bools]:
 def _galvanic_parts(links: Links, included: Bools, count: int) -> Ints:
     """A label for each node, and last for ground, shared where current can pass between them."""
     spans = included[links.span_link]
-    return _components(links.head[spans] % (count + 1), links.tail[spans] % (count + 1), count + 1)
+    return components(links.head[spans] % (count + 1), links.tail[spans] % (count + 1), count + 1)
 
 
-def _islands_and_loops(circuit: "Circuit", link_closed: Bools, live: Bools) -> tuple[Ints, int]:
-    """Counted between buses, so that a three-phase loop is one. Sources in parallel are a loop."""
+def bus_edges(circuit: "Circuit", included: Bools) -> tuple[Ints, Ints, Ints]:
+    """Each of the included links that joins two buses, and those buses."""
     links, nodes = circuit.links, circuit.numbering
-    count = len(nodes.buses)
-    fed = np.append(live, False)
-    link = np.tile(links.span_link, 2)
-    node = np.append(links.head, links.tail)
-    used = link_closed[link] & fed[node]
+    link, node = np.tile(links.span_link, 2), np.append(links.head, links.tail)
+    used = included[link] & (node != EARTH)
     link, bus = link[used], nodes.bus[node[used]]
-    first_bus = np.full(links.count, count)
+    first_bus = np.full(links.count, len(nodes.buses))
     np.minimum.at(first_bus, link, bus)
-    pairs = np.unique((first_bus[link] * count + bus)[first_bus[link] != bus])
-    part = _components(pairs // count, pairs % count, count)
-    feeding = np.unique(bus[links.role[link] == Role.SOURCE])
+    joins = first_bus[link] != bus
+    return link[joins], first_bus[link[joins]], bus[joins]
+
+
+def source_buses(circuit: "Circuit", source_on: Bools) -> Ints:
+    nodes = circuit.source_node[source_on]
+    return np.unique(circuit.numbering.bus[nodes])
+
+
+def _islands_and_loops(
+    circuit: "Circuit", link_closed: Bools, source_on: Bools, live: Bools
+) -> tuple[Ints, int]:
+    """Counted between buses, so that a three-phase loop is one. Sources in parallel are a loop."""
+    nodes, count = circuit.numbering, len(circuit.numbering.buses)
+    _, a, b = bus_edges(circuit, link_closed)
+    is_live = np.bincount(nodes.bus, live, count) > 0
+    pairs = np.unique((a * count + b)[is_live[a] & is_live[b]])
+    part = components(pairs // count, pairs % count, count)
+    feeding = source_buses(circuit, source_on)
     cycles = len(pairs) - count + len(np.unique(part))
     return np.where(live, part[nodes.bus], -1), cycles + len(feeding) - len(set(part[feeding]))
-
-
-def _components(a: Ints, b: Ints, count: int) -> Ints:
-    graph = from_entries(a, b, 1.0, (count, count))
-    return connected_components(graph, directed=False)[1].astype(np.int64)

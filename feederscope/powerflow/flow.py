@@ -14,7 +14,7 @@ from feederscope.numerics.arrays import Complexes
 from feederscope.powerflow import newton
 from feederscope.powerflow.controls import LocalControls
 from feederscope.powerflow.devices import Devices, Injections
-from feederscope.powerflow.fixed_point import FixedPoint
+from feederscope.powerflow.fixed_point import FixedPoint, Solution
 from feederscope.powerflow.state import State
 
 
@@ -57,6 +57,15 @@ class PowerFlow:
             state = self.local_controls.settle(state, self._solve_held)
         _check_islands(state)
         return state
+
+    def unloaded(self, point: OperatingPoint) -> State:
+        """The voltages before any device of constant power draws current."""
+        injections = Injections(self.devices, point)
+        x = self._factored(injections.equations).no_load(injections)
+        held_kvar = np.zeros(len(self.devices.generators.holding))
+        return State(
+            injections, Solution(x, np.zeros(self.circuit.ports.count, complex), held_kvar, 0)
+        )
 
     def start_from(self, state: State | None) -> None:
         """Begin the next solve at this state's voltages, or at no load."""

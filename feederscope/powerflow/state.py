@@ -115,10 +115,14 @@ class State:
         probes = self.circuit.probes(tuple(channels))
         values = probes.values_pu(self.node_voltages, self.currents) * probes.unit
         for k in np.flatnonzero(probes.kind < 0):
-            element, quantity, phase, _ = channels[k]
-            is_tap = quantity == "tap"
-            values[k] = self.point.tap(element) if is_tap else self.point.status(element, phase)
+            values[k] = self.position(channels[k])
         return values
+
+    def position(self, channel: Channel) -> float:
+        """A tap or a status."""
+        if channel.quantity == "tap":
+            return self.point.tap(channel.element)
+        return float(self.point.status(channel.element, channel.phase))
 
     def voltages(self) -> Table:
         return tables.voltages(self)

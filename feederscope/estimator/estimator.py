@@ -1,0 +1,111 @@
+"""The state estimator."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from feederscope.errors import InputError, UnobservableError, listed
+from feederscope.estimator import findings, switching
+from feederscope.estimator.baddata import Outcome, Search
+from feederscope.estimator.demand import Demand
+from feederscope.estimator.estimate import Estimate
+from feederscope.estimator.findings import Finding
+from feederscope.estimator.health import MeterHealth
+from feederscope.estimator.positions import Positions
+from feederscope.estimator.readings import Scan
+from feederscope.estimator.screening import Screen, Screened, Verdict
+from feederscope.estimator.workspace import Workspace
+from feederscope.network.circuit import Circuit, compiled
+from feederscope.network.model import Network
+from feederscope.network.point import OperatingPoint
+from feederscope.numerics.arrays import Ints
+
+_RECOVERED_SIGMAS = 3.0
+
+
+class Estimator:
+    """Estimates scan after scan, keeping its factorisation and what it has learned.
+
+    `pseudo_sigma` is the relative deviation of a load that has no meter. With None there are no
+    pseudo-measurements, and what the meters do not determine is reported as unobservable.
+    Use one estimator for each thread.
+    """
+
+    def __init__(self, network: Network | Circuit, pseudo_sigma: float | None = 0.3) -> None:
+        if pseudo_sigma is not None and not 0 < pseudo_sigma < np.inf:
+            raise InputError(f"the pseudo-measurements' sigma must be above 0, not {pseudo_sigma}")
+        self.circuit = circuit = compiled(network)
+        self._workspace = Workspace(circuit, pseudo_sigma)
+        self._screen = lru_cache(4)(lambda probes: Screen(circuit, probes))
+        self._positions = Positions(self._workspace.flow)
+        self._health = MeterHealth()
+        self._demand = Demand()
+
+    def estimate(self, scan: Scan) -> Estimate:
+        """Raises a SolveError that says why if there is no valid estimate."""
+        readings = self._screen(self.circuit.probes(scan.channels))(scan)
+        self._health.hold_back(readings)
+        self._positions.update(readings)
+        demand = self._demand.at(scan.time)
+
+        def search(point: OperatingPoint) -> Outcome:
+            return Search(
+                self._workspace, readings, point, demand, self._positions.hidden_taps
+            ).run()
+
+        outcome, corrections = switching.correct(
+            search(self._positions.point), search, self._positions
+        )
+        verdict = _verdicts(readings, outcome, corrections)
+        self._health.note(scan.value, verdict, readings.probes.kind >= 0)
+        found = (
+            *findings.of_corrections(corrections, self._positions),
+            *findings.of_readings(outcome, verdict, self._health),
+            *findings.of_silence(outcome, self._health, self._positions),
+            *findings.of_directions(outcome),
+            *findings.of_model(outcome),
+        )
+        estimate = Estimate(self._workspace.flow.devices, outcome, verdict, found)
+        if self._workspace.pseudo.relative_sigma is None:
+            estimate.findings += _blind_spots(estimate)
+        self._remember(estimate)
+        return estimate
+
+    def _remember(self, estimate: Estimate) -> None:
+        outcome = estimate.outcome
+        self._workspace.remember(outcome.problem.hachtel.equations.topology, outcome.state)
+        self._positions.believe(outcome.problem.model, outcome.taps, estimate)
+        self._demand = outcome.problem.demand.learned(estimate.expected, estimate.point)
+
+
+def _verdicts(
+    readings: Screened, outcome: Outcome, corrections: list[switching.Correction]
+) -> Ints:
+    problem, verdict = outcome.problem, readings.verdict.copy()
+    channel = problem.hachtel.rows.channel
+    verdict[channel] = problem.verdict
+    held = np.flatnonzero(problem.verdict == Verdict.QUARANTINED)
+    if held.size:
+        distance = np.abs(problem.errors(outcome.state)[held]) / outcome.chance[held]
+        verdict[channel[held[distance > _RECOVERED_SIGMAS]]] = Verdict.REJECTED
+    changed = {correction.change[:2]: correction.change for correction in corrections}
+    for k in (
+        np.flatnonzero((readings.probes.kind < 0) & (verdict == Verdict.USED)) if changed else ()
+    ):
+        reading = readings.scan.channels[k]
+        change = changed.get(reading[:2])
+        is_about_it = change and (not change.phase or reading.phase in ("", change.phase))
+        if change and is_about_it and change.value != readings.z[k]:
+            verdict[k] = Verdict.REJECTED
+    return verdict
+
+
+def _blind_spots(estimate: Estimate) -> tuple[Finding, ...]:
+    is_blind = np.isnan(estimate.v_pu)
+    names = list(
+        dict.fromkeys("bus." + estimate.circuit.numbering.bus_name[np.flatnonzero(is_blind)])
+    )
+    message = f"the readings do not determine the voltage of {listed(names)}"
+    if is_blind[estimate.energized].all():
+        raise UnobservableError(f"the network is unobservable: {message}", names)
+    return (Finding("unobservable", tuple(names), message),) if names else ()

@@ -1,0 +1,127 @@
+"""Saying in words what an estimate found wrong, or could not decide."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from feederscope.errors import listed
+from feederscope.estimator.baddata import Outcome
+from feederscope.estimator.health import FROZEN_AFTER, MeterHealth
+from feederscope.estimator.positions import Positions
+from feederscope.estimator.repairs import Mismatch, diagnose
+from feederscope.estimator.screening import Verdict
+from feederscope.estimator.sections import Sections
+from feederscope.estimator.switching import Correction
+from feederscope.network import probes as kinds
+from feederscope.numerics.arrays import Ints
+
+_UNITS = {"v": "V", "i": "A", "p": "kW", "q": "kvar", "energy": "kWh"}
+_MIRROR_SIGMAS = 3.0
+
+
+class Finding(NamedTuple):
+    kind: str
+    elements: tuple[str, ...]
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def of_corrections(corrections: list[Correction], positions: Positions) -> Iterator[Finding]:
+    for (element, quantity, value, phase), rivals in corrections:
+        what = f"{element} phase {phase}" if phase else element
+        state = f"at tap {value:g}" if quantity == "tap" else ("open", "closed")[int(value)]
+        is_reported = element in positions.reported
+        kind = f"{'wrong' if is_reported else 'inferred'}_{quantity}"
+        against = "against its report" if is_reported else "though nothing reports it"
+        doubt = f"; a fault of {listed(rivals)} would fit them as well" if rivals else ""
+        yield Finding(
+            kind, (element, *rivals), f"the readings show {what} {state}, {against}{doubt}"
+        )
+
+
+def of_readings(outcome: Outcome, verdict: Ints, health: MeterHealth) -> Iterator[Finding]:
+    readings, rows = outcome.problem.readings, outcome.problem.hachtel.rows
+    channels, values = readings.scan.channels, readings.scan.value
+    for k in np.flatnonzero(verdict == Verdict.IMPOSSIBLE):
+        message = f"{channels[k]} reads {values[k]:.6g}, which is impossible"
+        yield Finding("impossible_reading", (channels[k].element,), message)
+    rejected = np.flatnonzero(verdict[rows.channel] == Verdict.REJECTED)
+    if not rejected.size:
+        return
+    errors = outcome.problem.errors(outcome.state)[rejected] * readings.unit[rows.channel[rejected]]
+    chances = outcome.chance[rejected] * readings.unit[rows.channel[rejected]]
+    mismatches = {
+        k: Mismatch(channels[k], values[k], values[k] - error, chance)
+        for k, error, chance in zip(rows.channel[rejected], errors, chances, strict=True)
+    }
+    for k, wrong in mismatches.items():
+        record = health.record(k)
+        is_frozen = record.repeats >= FROZEN_AFTER and wrong.value != 0
+        kind, repair = diagnose(wrong, list(mismatches.values()), is_frozen)
+        unit = _UNITS.get(wrong.channel.quantity, "degrees")
+        parts = [
+            f"{wrong.channel} reads {wrong.value:.5g} {unit} against an estimate of "
+            f"{wrong.estimate:.5g} {unit}",
+            repair,
+            "it is in quarantine" if record.is_quarantined else "",
+        ]
+        yield Finding(kind, (wrong.channel.element,), "; ".join(filter(None, parts)))
+    for group in outcome.groups:
+        members = [channels[k] for k in rows.channel[group]]
+        message = f"one of {listed(list(map(str, members)))} is wrong; the data cannot say which"
+        yield Finding("ambiguous_readings", tuple(c.element for c in members), message)
+
+
+def of_model(outcome: Outcome) -> Iterator[Finding]:
+    problem = outcome.problem
+    circuit, channels = problem.hachtel.circuit, problem.readings.scan.channels
+    if not (problem.verdict == Verdict.USED).any():
+        yield Finding("no_readings", (), "no analogue reading is usable: this is the model alone")
+    if outcome.spared:
+        names = tuple(
+            sorted({channels[k].element for k in problem.hachtel.rows.channel[outcome.spared]})
+        )
+        message = f"{listed(names)} disagree with the expected loads, and no meter with them"
+        yield Finding("model_gave_way", names, f"the readings of {message}: they were believed")
+    if undecided := [
+        circuit.regulators[k].name for k, t in outcome.taps.items() if not t.is_decided
+    ]:
+        message = f"the readings cannot decide the tap of {listed(undecided)}"
+        yield Finding("undecided_tap", tuple(undecided), message)
+
+
+def of_directions(outcome: Outcome) -> Iterator[Finding]:
+    """An ammeter fits the opposite current too, unless the other rows' prediction rules it out."""
+    problem, rows = outcome.problem, outcome.problem.hachtel.rows
+    k = rows.ammeters[(outcome.targets.on & (outcome.targets.kind == kinds.I))[rows.ammeters]]
+    g, m = outcome.multiplier_variance[k].clip(1e-300), outcome.fit.w[problem.hachtel.m][k]
+    predicted = problem.z[k] - m / g
+    unsure = rows.channel[k[(problem.z[k] + predicted) * np.sqrt(g) < _MIRROR_SIGMAS]]
+    if unsure.size:
+        names = tuple(sorted({problem.readings.scan.channels[k].element for k in unsure}))
+        message = (
+            f"only the size of the current in {listed(names)} is known; it may flow either way"
+        )
+        yield Finding("ambiguous_direction", names, message)
+
+
+def of_silence(outcome: Outcome, health: MeterHealth, positions: Positions) -> Iterator[Finding]:
+    """Two or more metered elements behind a closed switch, all silent while others are heard."""
+    hachtel = outcome.problem.hachtel
+    names, silent, heard = health.silence(outcome.problem.readings)
+    if len(set(names)) < 2 or not heard.size:
+        return
+    sections = Sections(hachtel.circuit, hachtel.equations.topology, positions.switches.values())
+    one_each = np.array(list(dict(zip(names, silent, strict=True)).values()))
+    counts = zip(sections.count_behind(one_each), sections.count_behind(heard), strict=True)
+    quiet = {
+        name: n
+        for name, (n, rest) in zip(sections.feeds, counts, strict=True)
+        if n > 1 and not rest
+    }
+    for name in sections.outermost(list(quiet)):
+        message = f"all {quiet[name]:.0f} metered elements behind {name} went silent"
+        yield Finding("suspected_outage", (name,), f"suspected outage: {message}")

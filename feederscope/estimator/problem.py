@@ -1,0 +1,160 @@
+"""One scan's estimation problem under one set of switch states and taps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from feederscope.estimator.demand import Demand
+from feederscope.estimator.hachtel import Hachtel, Targets
+from feederscope.estimator.pseudo import PseudoMeasurements
+from feederscope.estimator.rows import Terms
+from feederscope.estimator.screening import Screened, Verdict
+from feederscope.network import probes as kinds
+from feederscope.network.nodes import BASE_KVA
+from feederscope.network.point import OperatingPoint
+from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
+from feederscope.numerics.sparse import Sparse
+
+_SOURCE_SIGMA_PU = 0.05
+"""Of an EMF whose island has no voltmeter."""
+_FREE_SIGMA = 1.0
+_PARALLEL_SOURCE_SIGMA_RAD = 0.01
+_ZERO_SIGMAS = 3.0
+"""A current within this many deviations of zero has no usable direction."""
+_ALIVE_PU, _DEAD_PU = 0.5, 0.2
+
+
+class Problem:
+    """Holds what the search for bad data changes: verdicts, loosened rows and levels."""
+
+    def __init__(
+        self,
+        hachtel: Hachtel,
+        pseudo: PseudoMeasurements,
+        readings: Screened,
+        model: OperatingPoint,
+        demand: Demand,
+        start: Complexes,
+    ) -> None:
+        self.hachtel, self.pseudo, self.readings = hachtel, pseudo, readings
+        self.model, self.demand = model, demand
+        rows, ports = hachtel.rows, hachtel.circuit.ports
+        self.z, self.sigma = readings.z[rows.channel], readings.sigma[rows.channel]
+        self.verdict = readings.verdict[rows.channel]
+        self.kind = rows.terms.kind[rows.meters]
+        self.loosened = np.ones(2 * ports.count)
+        """Multiplies the deviation of each pseudo-measurement."""
+        self.generation = np.zeros(ports.count - ports.loads.stop, complex)
+        """What the ports of DERs and machines are expected to draw."""
+        self.port_live = hachtel.equations.topology.port_live
+        at_start = hachtel.readings(start, rows.terms.kind)[rows.meters]
+        self._find_contradictions(at_start)
+        self._find_zero_currents()
+        self._align_angles(at_start)
+
+    @property
+    def expected(self) -> OperatingPoint:
+        return self.demand.expected(self.model)
+
+    def drawn(self) -> Complexes:
+        """What each port is expected to draw, per unit; a load's is at its rated voltage."""
+        return np.append(self.expected.load_kva / BASE_KVA, self.generation) * self.port_live
+
+    def rescale(self, load_factor: float, der_change: float) -> None:
+        demand = self.demand
+        self.demand = replace(
+            demand,
+            load_level=float(np.clip(demand.load_level * load_factor, 0.02, 10)),
+            der_level=max(demand.der_level + der_change, 0.0),
+        )
+
+    def targets(self) -> Targets:
+        rows, used = self.hachtel.rows, self.verdict == Verdict.USED
+        z, sigma = np.zeros(rows.count), np.ones(rows.count)
+        on, kind = np.ones(rows.count, bool), rows.terms.kind.copy()
+        z[rows.meters], sigma[rows.meters], on[rows.meters] = self.z, self.sigma, used
+
+        # The size of a current near zero has no gradient, but its two parts do.
+        zero = rows.ammeters[self._is_zero]
+        z[zero], sigma[zero], kind[zero] = 0, np.hypot(self.z, self.sigma)[zero], kinds.I_REAL
+        sigma[rows.twins], on[rows.twins] = (
+            sigma[rows.ammeters],
+            used[rows.ammeters] & self._is_zero,
+        )
+
+        drawn, dead = self.drawn(), np.tile(~self.port_live, 2)
+        self.is_weak = self.pseudo.replaced(rows, used & ~self.readings.is_stale[rows.channel])
+        self.is_weak |= self.pseudo.relative_sigma is None
+        firm = self.pseudo.sigma(drawn, self.demand.load_level) * self.loosened
+        sigma[rows.pseudo] = np.where(self.is_weak, self.pseudo.weak_sigma, firm) * ~dead
+        kind[rows.pseudo][dead] += kinds.I_REAL - kinds.P
+        z[rows.sources], sigma[rows.sources] = self._source_rows(used)
+        return Targets(z, np.where(on, sigma**2, 1.0), on, kind, drawn)
+
+    def errors(self, y: Complexes) -> Floats:
+        """z - h of each meter, as it was read."""
+        rows = self.hachtel.rows
+        error = self.z - self.hachtel.readings(y, rows.terms.kind)[rows.meters]
+        is_angle = (self.kind == kinds.V_ANGLE) | (self.kind == kinds.I_ANGLE)
+        return np.where(is_angle, (error + np.pi) % (2 * np.pi) - np.pi, error)
+
+    def jacobian(self, y: Complexes, meters: Ints) -> Sparse:
+        terms = Terms.of(self.readings.probes, self.hachtel.rows.channel[meters])
+        return terms.jacobian(self.hachtel.equations, y, self.hachtel.size)
+
+    def _source_rows(self, used: Bools) -> tuple[Floats, Floats]:
+        rows, topology = self.hachtel.rows, self.hachtel.equations.topology
+        emf, own = self.model.source_pu, np.arange(len(rows.reference))
+        island = topology.island[self.hachtel.circuit.source_node]
+
+        def has_meter(which: Bools) -> Bools:
+            return np.isin(island, topology.island[rows.node[used & which]]) & topology.source_on
+
+        is_reference = rows.reference == own
+        angle = np.angle(emf) - np.where(is_reference, 0, np.angle(emf[rows.reference]))
+        is_angle = (self.kind == kinds.V_ANGLE) | (self.kind == kinds.I_ANGLE)
+        angle_sigma = np.where(
+            is_reference, _FREE_SIGMA * has_meter(is_angle), _PARALLEL_SOURCE_SIGMA_RAD
+        )
+        is_free = has_meter(self.kind == kinds.V) | (self.pseudo.relative_sigma is None)
+        size_sigma = np.where(is_free, _FREE_SIGMA, _SOURCE_SIGMA_PU)
+        return np.append(np.abs(emf), angle), np.append(size_sigma, angle_sigma)
+
+    def _find_contradictions(self, at_start: Floats) -> None:
+        """Readings that show life on a dead section, or no voltage on a live one."""
+        rows, topology = self.hachtel.rows, self.hachtel.equations.topology
+        heard = (self.verdict == Verdict.USED) | (self.verdict == Verdict.QUARANTINED)
+        is_dead, is_voltage = ~topology.solved[rows.node], self.kind == kinds.V
+        is_flow = (self.kind == kinds.I) | (self.kind >= kinds.P)
+        lively = (is_voltage & (self.z > _ALIVE_PU)) | (is_flow & (np.abs(self.z) > 5 * self.sigma))
+        self.shows_life: Ints = np.flatnonzero(heard & is_dead & lively)
+        lifeless = is_voltage & (self.z < _DEAD_PU) & (at_start > _ALIVE_PU)
+        self.shows_death: Ints = np.flatnonzero(heard & ~is_dead & lifeless)
+        self.verdict[heard & is_dead] = Verdict.DEAD
+        self.verdict[self.shows_life] = self.verdict[self.shows_death] = Verdict.REJECTED
+
+    def _find_zero_currents(self) -> None:
+        rows = self.hachtel.rows
+        heard = (self.verdict[rows.ammeters] == Verdict.USED) | (
+            self.verdict[rows.ammeters] == Verdict.QUARANTINED
+        )
+        self._is_zero = heard & (self.z < _ZERO_SIGMAS * self.sigma)[rows.ammeters]
+        if self._is_zero.any():
+            idle = np.isin(rows.first_current, rows.first_current[rows.ammeters[self._is_zero]])
+            self.verdict[idle & (self.kind == kinds.I_ANGLE) & (self.verdict == Verdict.USED)] = (
+                Verdict.DEAD
+            )
+
+    def _align_angles(self, at_start: Floats) -> None:
+        """Turn PMU angles from their own reference to about the model's; the EMF takes the rest."""
+        self.turned_rad = 0.0
+        for kind in (kinds.V_ANGLE, kinds.I_ANGLE):
+            chosen = (self.kind == kind) & (self.verdict == Verdict.USED)
+            if chosen.any():
+                offsets = np.exp(1j * (self.z - at_start)[chosen])
+                mean = np.angle(offsets.sum())
+                self.turned_rad = float(mean + np.median(np.angle(offsets * np.exp(-1j * mean))))
+                self.z[(self.kind == kinds.V_ANGLE) | (self.kind == kinds.I_ANGLE)] -= (
+                    self.turned_rad
+                )
+                return

@@ -1,0 +1,113 @@
+"""Directions along which a wrong switch, capacitor or tap would disturb the constraints.
+
+Their Lagrange multipliers test all of them at once, and so pick the few that are worth
+estimating again with the status changed.
+"""
+
+import numpy as np
+
+from feederscope.estimator.hachtel import Hachtel
+from feederscope.network.links import Role
+from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.selected_inverse import SelectedInverse
+from feederscope.numerics.sparse import Sparse, from_entries
+
+TAP_SIGMA = 6.0
+"""Steps by which a tap that nobody reports may be from where it is thought to be."""
+_EMF_PU = 0.1
+_WIDTH = 6
+"""A switch is tested on the real and imaginary parts of up to three conductors."""
+
+
+class Suspects:
+    """Each is a block of directions, scaled so that an error of one is believable."""
+
+    def __init__(self, hachtel: Hachtel, y: Complexes, inverse: SelectedInverse) -> None:
+        self.inverse = inverse
+        self._hachtel = hachtel
+        self.element: list[str] = []
+        self._entries: list[tuple[Ints, Ints, Floats]] = []
+        circuit = hachtel.circuit
+        x = y[: circuit.unknowns]
+        taps = hachtel.equations.tap_derivatives(x)[0]
+        for k, unit in enumerate(circuit.regulators):
+            span = slice(taps.indptr[k], taps.indptr[k + 1])
+            self._add_one(unit.name, taps.indices[span], TAP_SIGMA * taps.data[span])
+        self._add_banks(x)
+        self._add_switches(float(np.abs(y[circuit.unknowns :]).sum()))
+
+        count = len(self.element)
+        row, column, value = map(np.concatenate, zip(*self._entries, _NONE, strict=True))
+        self.directions: Sparse = from_entries(row, column, value, (count * _WIDTH, hachtel.size))
+        block = np.arange(count * _WIDTH).reshape(count, _WIDTH)
+        left, right = np.broadcast_arrays(block[:, :, None], block[:, None, :])
+        forms = inverse.bilinear_forms(self.directions, left.ravel(), right.ravel())
+        self.variance = np.nan_to_num(forms).reshape(count, _WIDTH, _WIDTH)
+        widths = (np.diff(self.directions.indptr) > 0).reshape(count, _WIDTH).sum(axis=1)
+        self.notable: Floats = 6.0 + 3.0 * widths.clip(1)
+        """A gain that noise seldom reaches, with this many degrees of freedom."""
+
+    def along(self, w: Floats) -> Floats:
+        projected: Floats = (self.directions @ w).reshape(-1, _WIDTH)
+        return projected
+
+    def gains(self, w: Floats, variance: Floats) -> Floats:
+        """How much allowing for each suspect would lower the objective."""
+        along = self.along(w)
+        sizes = np.linalg.solve(variance + np.eye(_WIDTH), along[:, :, None])[:, :, 0]
+        gains: Floats = (along * sizes).sum(axis=1)
+        return gains
+
+    def tap_direction(self, tap: int) -> Floats:
+        """For one step."""
+        direction: Floats = self.directions[[tap * _WIDTH]].toarray()[0] / TAP_SIGMA
+        return direction
+
+    def _add_one(self, name: str, equations: Ints, values: Complexes) -> None:
+        """One direction, over several complex equations."""
+        columns = self._hachtel.l.start + 2 * equations
+        row = np.full(2 * len(equations), len(self.element) * _WIDTH)
+        self._entries.append(
+            (row, np.append(columns, columns + 1), np.append(values.real, values.imag))
+        )
+        self.element.append(name)
+
+    def _add_each(self, name: str, equations: Ints, size: float) -> None:
+        """Two directions for each complex equation."""
+        columns = (self._hachtel.l.start + 2 * equations[:3, None] + [0, 1]).ravel()
+        rows = len(self.element) * _WIDTH + np.arange(len(columns))
+        self._entries.append((rows, columns, np.full(len(columns), size)))
+        self.element.append(name)
+
+    def _add_banks(self, x: Complexes) -> None:
+        """The current that each would draw with all its steps in."""
+        circuit = self._hachtel.circuit
+        links, base = circuit.links, circuit.numbering.base_volts
+        admittance = links.admittance.diagonal()
+        for bank in circuit.network.capacitors:
+            spans = circuit.spans_of(bank.name)
+            ends = np.array([links.head[spans], links.tail[spans]])
+            gains = links.gain[spans] * base[ends] * [[1], [-1]] * (ends >= 0)
+            current = admittance[links.span_link[spans] - links.stiff] * (gains * x[ends]).sum(
+                axis=0
+            )
+            self._add_one(bank.name, ends[ends >= 0], (gains * current)[ends >= 0])
+
+    def _add_switches(self, current_pu: float) -> None:
+        """A wrong status shows across the switch in a loop, and as lost or extra load if radial."""
+        circuit, topology = self._hachtel.circuit, self._hachtel.equations.topology
+        links = circuit.links
+        for switch in circuit.switches:
+            spans = circuit.spans_of(switch.name)
+            spans = spans[links.role[links.span_link[spans]] == Role.WIRE]
+            link, ends = links.span_link[spans], np.array([links.head[spans], links.tail[spans]])
+            is_live = np.append(topology.energized, False)[ends]
+            if is_live.all(axis=0).any():
+                size = _EMF_PU if topology.link_closed[link].any() else current_pu
+                self._add_each(switch.name, circuit.numbering.count + link, size)
+            if is_live.any():
+                side = int(is_live[1].sum() > is_live[0].sum())
+                self._add_each(switch.name, ends[side][is_live[side]], current_pu)
+
+
+_NONE = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))

@@ -1,0 +1,61 @@
+"""Error bars: `var(g(y)) = g' cov(y) g`, from the inverse's entries on the factors' pattern."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from feederscope.estimator.hachtel import Hachtel, Targets
+from feederscope.estimator.rows import Terms
+from feederscope.numerics.arrays import Complexes, Floats
+from feederscope.numerics.ldl import LDL
+from feederscope.numerics.selected_inverse import SelectedInverse
+from feederscope.numerics.sparse import Sparse
+
+
+def state_variance(ldl: LDL, inverse: SelectedInverse, jacobian: Sparse) -> Floats:
+    each = np.arange(jacobian.shape[0])
+    forms = inverse.bilinear_forms(jacobian, each, each)
+    missing = np.flatnonzero(np.isnan(forms))
+    if missing.size:
+        rows = jacobian[missing]
+        starts, unknowns = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+        forms[missing] = ldl.quadratic_forms(starts, unknowns, rows.data)
+    return (-forms).clip(0)
+
+
+class Uncertainty:
+    """From a factorisation of its own at the optimum, so asking changes no later estimate.
+
+    `tap_variances` holds, for each tap that was estimated, what was known of it beforehand.
+    """
+
+    def __init__(
+        self, hachtel: Hachtel, y: Complexes, targets: Targets, tap_variances: Mapping[int, float]
+    ) -> None:
+        self._hachtel, self._y = hachtel, y
+        self.ldl = hachtel.factor(y, targets)
+        self._inverse = SelectedInverse(self.ldl)
+        self._tap_modes = np.zeros((0, hachtel.size))
+        """Independent ways, of one deviation each, in which errors of those taps move `w`."""
+        if tap_variances:
+            directions = np.zeros((len(tap_variances), hachtel.size))
+            slopes = hachtel.equations.tap_derivatives(y[: hachtel.circuit.unknowns])[0]
+            directions[:, hachtel.l] = slopes[list(tap_variances)].toarray().view(float)
+            responses = np.array([self.ldl.solve(direction) for direction in directions])
+            information = directions @ responses.T + np.diag(
+                [1 / v for v in tap_variances.values()]
+            )
+            self._tap_modes = np.linalg.solve(np.linalg.cholesky(information), responses)
+
+    def sigma(self, terms: Terms) -> Floats:
+        """Per unit, of each row."""
+        jacobian = self.jacobian(terms)
+        from_taps = ((jacobian @ self._tap_modes.T) ** 2).sum(axis=1)
+        sigma: Floats = np.sqrt(state_variance(self.ldl, self._inverse, jacobian) + from_taps)
+        return sigma
+
+    def jacobian(self, terms: Terms) -> Sparse:
+        return terms.jacobian(self._hachtel.equations, self._y, self._hachtel.size)
+
+    def multiplier_variance(self) -> Floats:
+        return self._inverse.diagonal()[self._hachtel.m].clip(0)

@@ -1,0 +1,118 @@
+"""Gauss-Newton on the augmented matrix, with a factorisation that is kept between scans."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feederscope.estimator.hachtel import Hachtel, Targets
+from feederscope.numerics.anderson import Anderson
+from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.ldl import LDL
+from feederscope.numerics.selected_inverse import SelectedInverse
+
+_MOST_ITERATIONS = 40
+_TOLERANCE_PU = 1e-7
+"""Of the error that is left, judged from the last step and its ratio to the one before."""
+_SLOW = 0.35
+_FAST = 0.08
+"""Ratios of successive steps: above the first refactor, below the second do not accelerate."""
+_WORTH_UPDATING = 0.02
+"""A changed variance slows the iteration by its change times its multiplier's variance."""
+
+
+class Fit(NamedTuple):
+    w: Floats
+    converged: bool
+    """If not, `w` is one linear step from the start: enough to find a gross error."""
+    iterations: int
+
+
+class Solver:
+    def __init__(self, hachtel: Hachtel) -> None:
+        self.hachtel = hachtel
+        self._ldl: LDL | None = None
+        self._factored_for: Targets | None = None
+        self._inverse: SelectedInverse | None = None
+        self._multiplier_variance: Floats | None = None
+        circuit = hachtel.circuit
+        self._free = slice(2 * circuit.unknowns, hachtel.y.stop)
+        """Port currents and EMFs: the rest of the state follows from them."""
+
+    def solve(self, start: Complexes, targets: Targets) -> Fit:
+        hachtel = self.hachtel
+        self._prepare(start, targets)
+        origin = np.zeros(hachtel.size)
+        origin[hachtel.y] = start.view(float)
+        w, last_size, since_factored = origin, np.inf, 0
+        anderson: Anderson | None = None
+        for iteration in range(1, _MOST_ITERATIONS):
+            step = self.ldl.solve(hachtel.residual(w, targets))
+            size = self._size(step, w)
+            ratio = size / last_size
+            if not size < 1e3:
+                break
+            if size * (min(4 * ratio, 1) if iteration > 2 else 1) < _TOLERANCE_PU:
+                return Fit(w + step, True, iteration)
+            last_size, since_factored = size, since_factored + 1
+            if ratio > _SLOW and since_factored > (3 if anderson and ratio < 1 else 1):
+                # A step that grew was taken on a matrix too far off to trust.
+                w = w + step if ratio < 1 else w
+                self.refactor(hachtel.state(w), targets)
+                anderson, last_size, since_factored = None, np.inf, 0
+                continue
+            if anderson is None and ratio > _FAST:
+                anderson = Anderson()
+            w = anderson.next(w + step, step[self._free]) if anderson else w + step
+        self.refactor(start, targets)
+        return Fit(origin + self.ldl.solve(hachtel.residual(origin, targets)), False, iteration)
+
+    @property
+    def ldl(self) -> LDL:
+        assert self._ldl, "solve first"
+        return self._ldl
+
+    @property
+    def inverse(self) -> SelectedInverse:
+        """As of the last full factorisation, or a little later."""
+        if self._inverse is None:
+            self._inverse = SelectedInverse(self.ldl)
+        return self._inverse
+
+    @property
+    def multiplier_variance(self) -> Floats:
+        """Of each row: one over the variance of its reading less the other rows' prediction."""
+        if self._multiplier_variance is None:
+            self._multiplier_variance = self.inverse.diagonal()[self.hachtel.m].clip(0)
+        return self._multiplier_variance
+
+    def present_multiplier_variance(self, rows: Ints) -> Floats:
+        """The same for a few rows, with every update of the factors in it."""
+        starts = np.arange(len(rows) + 1)
+        return self.ldl.quadratic_forms(starts, self.hachtel.m.start + rows, np.ones(len(rows)))
+
+    def refactor(self, y: Complexes, targets: Targets) -> None:
+        self._ldl = self._inverse = self._multiplier_variance = self._factored_for = None
+        self._ldl = self.hachtel.factor(y, targets)
+        self._factored_for = targets._replace(variance=targets.variance.copy())
+
+    def _prepare(self, y: Complexes, targets: Targets) -> None:
+        kept = self._factored_for
+        if not (
+            kept and np.array_equal(kept.on, targets.on) and np.array_equal(kept.kind, targets.kind)
+        ):
+            self.refactor(y, targets)
+            return
+        change, g = targets.variance - kept.variance, self.multiplier_variance
+        rows = np.flatnonzero(np.abs(change) * g > _WORTH_UPDATING)
+        growth = 1 + change[rows] * g[rows]
+        if len(rows) > len(g) / 10 + 10 or (growth < 1e-2).any() or (growth > 1e2).any():
+            self.refactor(y, targets)
+        elif rows.size:
+            self.ldl.update(rows, targets.variance[rows])
+            kept.variance[rows] = targets.variance[rows]
+            g[rows] /= growth
+
+    def _size(self, step: Floats, w: Floats) -> float:
+        """Currents are judged against their own size where that is over one per unit."""
+        free = self._free
+        return float((np.abs(step[free]) / np.maximum(np.abs(w[free]), 1)).max())
