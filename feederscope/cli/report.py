@@ -1,6 +1,7 @@
 """What a study command leaves behind: lines on the terminal, tables, and summary.json."""
 
 import argparse
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from feederscope.errors import InputError, SolveError, listed
 from feederscope.files.output import Table, TableWriter, remove_file, write_json
 from feederscope.network.model import Network
+from feederscope.network.readers.tables.folder import holds_network
 from feederscope.powerflow import State
 
 STATE_TABLES = ("voltages.csv", "branches.csv", "loads.csv", "ders.csv", "controls.csv")
@@ -32,7 +34,7 @@ class Report:
         self._open_files = ExitStack()
         if self.folder:
             outputs = [self.folder / name for name in (*files, "summary.json")]
-            _refuse_to_overwrite(arguments, [self.folder, *outputs])
+            _refuse_to_overwrite(arguments, outputs)
             for path in outputs:
                 remove_file(path)
 
@@ -74,7 +76,9 @@ class Report:
 
 def say(line: str) -> None:
     """Print a line that may hold users' names, which must not steer the terminal."""
-    print("".join(letter if letter.isprintable() else "?" for letter in line))
+    text = "".join(letter if letter.isprintable() else "?" for letter in line)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def count(number: int, one: str, many: str = "") -> str:
@@ -130,3 +134,5 @@ def _refuse_to_overwrite(arguments: argparse.Namespace, outputs: Sequence[Path])
     for path in outputs:
         if path.resolve() in inputs:
             raise InputError(f"{path}: is an input, and --out would write over it; name another")
+        if path.suffix == ".csv" and holds_network(path.parent):
+            raise InputError(f"{path.parent}: holds a network's tables; name another for --out")

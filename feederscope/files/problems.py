@@ -15,8 +15,8 @@ class Problems:
     def __init__(self) -> None:
         self._found: dict[str, None] = {}
 
-    def __bool__(self) -> bool:
-        return bool(self._found)
+    def __len__(self) -> int:
+        return len(self._found)
 
     def __enter__(self) -> "Problems":
         return self

@@ -21,7 +21,7 @@ from feederscope.files.times import parse_time
 T = TypeVar("T")
 Word = TypeVar("Word", bound=str)
 
-REMARKS = ("note", "notes", "comment", "comments", "description")
+REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 """Columns that any table may have, and no reader looks at."""
 
 _USUAL_DECIMAL_MARK = {",": ".", ";": ",", "\t": "."}

@@ -26,12 +26,17 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"PAR1": "a Parquet file",
 }
+_WINDOWS_1252 = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(0x80, 0x100)}
+"""From the surrogates that stand for undecodable bytes."""
 # Western text has accents here and there; whole words of high bytes are some other code page.
 _FOREIGN_WORD = re.compile(rb"[\xa1-\xff]{4}")
 
 
-def read_lines(path: Path) -> Generator[str, None, None]:
-    """Each line of a file, with any line ending made a newline."""
+def read_lines(path: Path, any_code_page: bool = False) -> Generator[str, None, None]:
+    """Each line of a file, with any line ending made a newline.
+
+    `any_code_page` is for formats in which only comments can hold more than ASCII.
+    """
     try:
         with ExitStack() as files:
             stream = _open(path, files)
@@ -39,16 +44,19 @@ def read_lines(path: Path) -> Generator[str, None, None]:
                 if len(line) == LONGEST_LINE or "\0" in line:
                     fault = "a zero byte" if "\0" in line else f"over {LONGEST_LINE:,} characters"
                     raise InputError(f"{path}, line {number}: has {fault}; is it a text file?")
-                yield line if line.isascii() else _decoded(line, f"{path}, line {number}")
+                if line.isascii():
+                    yield line
+                else:
+                    yield _decoded(line, f"{path}, line {number}", any_code_page)
     except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
         raise InputError(f"{path}: is damaged or cut short ({error})") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, any_code_page: bool = False) -> str:
     text = io.StringIO()
-    for line in read_lines(path):
+    for line in read_lines(path, any_code_page):
         text.write(line)
         if text.tell() > LONGEST_TEXT:
             raise InputError(f"{path}: is longer than the limit of {LONGEST_TEXT:,} characters")
@@ -77,13 +85,11 @@ def _encoding(head: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
-def _decoded(line: str, place: str) -> str:
-    """Read again as Windows-1252 what was not UTF-8, and drop byte-order marks."""
-    raw = line.encode("utf-8", "surrogateescape")
-    try:
-        return raw.decode("utf-8").replace("\ufeff", "")
-    except UnicodeDecodeError:
-        western = raw.decode("cp1252", "replace")
-    if "\ufffd" in western or _FOREIGN_WORD.search(raw):
-        raise InputError(f"{place}: is neither Unicode nor Windows-1252; save the file as UTF-8")
-    return western
+def _decoded(line: str, place: str, any_code_page: bool) -> str:
+    """Read as Windows-1252 the bytes that were not UTF-8, and drop byte-order marks."""
+    text = line.translate(_WINDOWS_1252)
+    if text != line and not any_code_page:
+        raw = line.encode("utf-8", "surrogateescape")
+        if "\ufffd" in text or _FOREIGN_WORD.search(raw):
+            raise InputError(f"{place}: is neither Unicode nor Windows-1252; save it as UTF-8")
+    return text.replace("\ufeff", "")

@@ -17,7 +17,7 @@ from feederscope.network.nodes import reported_name, terminals
 from feederscope.network.wiring import Port, phase_name
 
 _PHASES = {1, 2, 3}
-_DOUBTFUL_RATING, _WRONG_RATING = 1.12, 1.3
+_DOUBTFUL_RATING = 1.12
 """Rated over nominal voltage, or the inverse. Taking one kind of kV for the other gives 1.73."""
 _LONGEST_LINE_KM = 500.0
 _MOST_OHM_PER_KM = 100.0
@@ -41,7 +41,7 @@ def check_network(network: Network) -> list[Problem]:
         *_phases(network),
         *_switched_off(network),
         *_voltage_levels(network),
-        *_rated_voltages(network),
+        *rated_voltages(network),
         *_line_data(network),
         *_transformer_data(network),
         *_device_data(network),
@@ -122,16 +122,17 @@ def _voltage_levels(network: Network) -> Iterator[Problem]:
             yield Problem("error", "voltage_level", message, ends)
 
 
-def _rated_voltages(network: Network) -> Iterator[Problem]:
+def rated_voltages(network: Network) -> Iterator[Problem]:
+    """Devices and windings whose rating does not fit their bus. Such a model still solves."""
     base_kv = {bus.name: bus.base_kv for bus in network.buses}
     split_phase = split_phase_buses(network)
     for name, bus, ports, kv in _ratings(network):
         if not ports or not base_kv.get(bus, 0) > 0:
             continue
         nominal_kv = port_base_kv(ports[0], base_kv[bus], bus in split_phase)
-        if (misfit := _misfit(kv, nominal_kv)) > _DOUBTFUL_RATING:
+        if _misfit(kv, nominal_kv) > _DOUBTFUL_RATING:
             yield Problem(
-                "error" if misfit > _WRONG_RATING else "warning",
+                "warning",
                 "rated_voltage",
                 f"{name}: is rated {kv:.4g} kV where bus {bus} gives it {nominal_kv:.4g} kV",
                 (bus,),

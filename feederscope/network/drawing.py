@@ -14,9 +14,10 @@ _MARGIN_PX = 60
 _HEADER_PX = 50
 _MOST_LABELLED_BUSES = 250
 _LIVE, _FADED, _ALERT, _PAPER = "#1f4e79", "#c4c4c4", "#c62828", "#ffffff"
+_HALO = f'fill="#333333" stroke="{_PAPER}" stroke-width="3" paint-order="stroke"'
 _KEY = (
     "Triangle: source. Circle: transformer or regulator. Square: switch. "
-    "Dashed or hollow: open. Thicker: more phases."
+    "Dashed: open. Thicker: more phases."
 )
 
 
@@ -77,11 +78,9 @@ def _to_page(positions: Mapping[str, tuple[float, float]]) -> tuple[dict[str, co
 
 def _branch(branch: Branch, near: complex, far: complex, colour: str, size: float) -> str:
     phases = len({1, 2, 3} & set(terminals(branch)[0].nodes))
+    width = 1.0 if is_open(branch) else size * (0.4 + 0.9 * phases)
     dashes = ' stroke-dasharray="5 4"' if is_open(branch) else ""
-    shape = (
-        f'<path d="M{_xy(near)}L{_xy(far)}" stroke-width="{size * (0.4 + 0.9 * phases):.1f}"'
-        f"{dashes}/>"
-    )
+    shape = f'<path d="M{_xy(near)}L{_xy(far)}" stroke-width="{width:.1f}"{dashes}/>'
     middle, fill = (near + far) / 2, _PAPER if is_open(branch) else colour
     if isinstance(branch, Transformer):
         radius = 7 * size if branch.tap_changer or size == 1 else 3 * size
@@ -110,7 +109,7 @@ def _labels(at: Mapping[str, complex]) -> Iterator[str]:
         while (cell := (round(x / 30), round(y / 12))) in taken:
             y += 12
         taken.add(cell)
-        yield f'<text x="{x:.1f}" y="{y:.1f}" fill="#333333">{_text(bus)}</text>'
+        yield f'<text x="{x:.1f}" y="{y:.1f}" {_HALO}>{_text(bus)}</text>'
 
 
 def _circle(at: complex, radius: float, fill: str) -> str:

@@ -47,7 +47,7 @@ REQUIRED = ("name", "bus", "kva")
 OPTIONAL = (
     *("phases", "conn", "port_kv", "kw", "rated_kw", "rated_charge_kw", "profile"),
     *("category", "ride_through", "inject_kvar", "absorb_kvar", "priority", "sensing"),
-    *("impedance_below_pu", "impedance_above_pu", "grid_forming"),
+    *("impedance_below_pu", "impedance_above_pu", "grid_forming", "full_q_at_low_output"),
     *("mode", *(column for columns in _MODE_COLUMNS.values() for column in columns)),
     *("volt_watt", *_VOLT_WATT_COLUMNS),
     *("pmpp_kw", *_ARRAY_COLUMNS),
@@ -93,6 +93,7 @@ def parse_der(row: Row, connections: Connections) -> Der:
         ride_through=row.choice("ride_through", ("I", "II", "III"), "III"),
         inject_kvar=row.optional_number("inject_kvar", least=0),
         absorb_kvar=row.optional_number("absorb_kvar", least=0),
+        full_q_at_low_output=row.flag("full_q_at_low_output", rated_charge_kw > 0),
         priority=row.choice("priority", ("q", "p", "power_factor"), "q"),
         sensing=row.choice("sensing", ("mean", "positive_sequence", "per_phase"), "mean"),
         impedance_outside_pu=(below_pu, row.number("impedance_above_pu", 2.0, least=1)),

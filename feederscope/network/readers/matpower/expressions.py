@@ -11,6 +11,7 @@ from feederscope.numerics.arrays import Floats, Ints
 
 LARGEST_MATRIX = 20_000_000
 
+_ROW_ENDS = (";", "\n", "]")
 _CONSTANTS = {"pi": math.pi, "Inf": math.inf, "inf": math.inf, "NaN": math.nan, "nan": math.nan}
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     **{name: getattr(np, name) for name in ("sqrt", "abs", "exp", "log", "sin", "cos", "tan")},
@@ -110,7 +111,7 @@ class Expressions:
 
     def _primary(self) -> Floats:
         if self.token.kind == "number":
-            return np.array([[float(self.advance().text.lower().replace("d", "e"))]])
+            return np.array([[_number(self.advance())]])
         if self.token.kind == "name":
             return self._named(self.advance().text)
         if self.accept("["):
@@ -147,16 +148,31 @@ class Expressions:
         return np.concatenate(rows) if rows else np.zeros((0, 0))
 
     def _row(self) -> Floats:
-        elements = [self.expression()]
-        while self.token.text not in (";", "\n", "]"):
+        elements = [self._element()]
+        while self.token.text not in _ROW_ENDS:
             if not self.accept(",") and not self.token.spaced:
                 raise self.unexpected()
-            if self.token.text not in (";", "\n", "]"):
-                elements.append(self.expression())
-        _check_size(sum(element.size for element in elements))
-        if len({len(element) for element in elements}) > 1:
+            if self.token.text not in _ROW_ENDS:
+                elements.append(self._element())
+        if all(isinstance(element, float) for element in elements):
+            return np.array([elements])
+        parts = [np.atleast_2d(element) for element in elements]
+        _check_size(sum(part.size for part in parts))
+        if len({len(part) for part in parts}) > 1:
             raise InputError("the parts of this row differ in height")
-        return np.concatenate(elements, axis=1)
+        return np.concatenate(parts, axis=1)
+
+    def _element(self) -> float | Floats:
+        """A plain number, as nearly every cell of a case is, is spared the cost of an array."""
+        stands_alone = self._following.kind == "number" or self._following.text in _ROW_ENDS
+        if self.token.kind == "number" and stands_alone:
+            return _number(self.advance())
+        value = self.expression()
+        return value.item() if value.size == 1 else value
+
+
+def _number(token: Token) -> float:
+    return float(token.text.lower().replace("d", "e"))
 
 
 def _operate(left: Floats, operator: str, right: Floats) -> Floats:

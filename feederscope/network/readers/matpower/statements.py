@@ -16,7 +16,7 @@ _ENDS = (";", ",", "\n", "")
 
 def read_case(path: Path) -> dict[str, Floats]:
     """The case's numeric fields, such as `bus`. A statement that is not understood is refused."""
-    source = read_text(path)
+    source = read_text(path, any_code_page=True)
     script = _Script(source)
     try:
         with np.errstate(all="ignore"):

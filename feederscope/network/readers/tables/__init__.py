@@ -8,6 +8,7 @@ from feederscope.errors import InputError, listed
 from feederscope.files.table import Row
 from feederscope.network.bases import voltage_bases
 from feederscope.network.branches import Transformer
+from feederscope.network.checks import rated_voltages
 from feederscope.network.generation import Der, Generator
 from feederscope.network.model import Bus, Network
 from feederscope.network.readers.cells import Connections, bus_name
@@ -19,6 +20,8 @@ from feederscope.network.readers.tables.lines import read_lines
 from feederscope.network.readers.tables.segments import Segments
 from feederscope.network.readers.tables.sources import read_sources
 from feederscope.network.readers.tables.transformers import place_banks, read_banks
+
+_MISFITS_NOTED = 5
 
 
 def read_tables(path: Path) -> Network:
@@ -40,7 +43,9 @@ def read_tables(path: Path) -> Network:
             network = add_ders(network, ders)
     folder.problems.raise_any()
     folder.note_unread_files()
-    return replace(network, notes=tuple(folder.notes))
+    # Bases follow the ratios, so a transformer of the wrong voltage would look right per unit.
+    misfits = [problem.message for problem in rated_voltages(network)]
+    return replace(network, notes=(*folder.notes, *misfits[:_MISFITS_NOTED]))
 
 
 def _read_branches(folder: Folder, segments: Segments) -> Network:

@@ -13,6 +13,10 @@ T = TypeVar("T")
 _SUFFIXES = (".csv", ".csv.gz", ".xlsx")
 
 
+def holds_network(path: Path) -> bool:
+    return any(file.name.lower().startswith("line_segments.") for file in path.glob("*"))
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path

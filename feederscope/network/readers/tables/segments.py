@@ -31,6 +31,7 @@ class Segments:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._defined: dict[str, Row] = {}
+        self._lacks_a_table = False
         self._rows = folder.parse(
             "line_segments",
             _checked,
@@ -58,7 +59,11 @@ class Segments:
                 )
             return name, parse(row)
 
-        configs = dict(self._folder.parse(table, define, ("config", *required), optional))
+        defined, problems = len(self._defined), len(self._folder.problems)
+        columns = ("config", *required)
+        configs = dict(self._folder.parse(table, define, columns, optional))
+        if len(self._defined) == defined and len(self._folder.problems) > problems:
+            self._lacks_a_table = True
         rows = [row for row in self._rows if row.name("config") in configs]
         stems = _stems(rows, named_by_buses)
         return [
@@ -67,7 +72,8 @@ class Segments:
         ]
 
     def refuse_undefined(self) -> None:
-        for row in self._rows:
+        """Unless a table that could not be read may define them."""
+        for row in () if self._lacks_a_table else self._rows:
             if row.name("config") not in self._defined:
                 error = unknown("config", row.text("config"), self._defined)
                 self._folder.problems.add(row.error(error, "config"))

@@ -1,0 +1,115 @@
+import gzip
+
+import pytest
+
+from feederscope import InputError
+from feederscope.files.table import parse_table, read_table
+
+CLEAN = "bus,kw,tag\nPeña,1234.5,x\nb2,-0.25,\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "t.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+
+        def parse(row):
+            return row.name("bus"), row.number("kw"), row.text("tag", "")
+
+        return parse_table(path, parse, ("bus", "kw"), ("tag",), **options)
+
+    return read
+
+
+FORMS = {
+    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "cp1252", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be")},
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "stray byte": b"bus,kw,tag,note\nPe\xc3\xb1a,1234.5,x,\xe9\nb2,-0.25",
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+    "grouped": "bus;kw;tag\nPeña;1.234,5;x\nb2;\N{MINUS SIGN}0,25;\n",
+    "quoted": '"bus","kw","tag"\n"Peña", "1,234.5" ,"x"\n"b2","-0,25",""\n',
+    "untidy": 'Loads, "2026\n\n,KW , Bus,TAG,,\n,,,\n, 1234.5\xa0,PEÑA ,x,,\n# gone\n,-.25,b2',
+    "remarks": 'bus,kw,tag,Note\nPeña,1234.5,x,"two\nlines"\nb2,-0.25,,\n',
+    "joined": "bus,kw,tag\nPeña,1234.5,x\n\ufeffbus,kw,tag\nb2,-0.25,\n",
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_the_clean_result(read, form):
+    assert read(FORMS[form]) == [("peña", 1234.5, "x"), ("b2", -0.25, "")]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("bus,kw\na,1.234", 1.234),
+        ("bus;kw\na;1,234", 1.234),
+        ("bus\tkw\na\t1.234", 1.234),
+        ("bus;kw\na;1.234\nb;0.5", 1.234),
+        ("bus\tkw\na\t1,234\nb\t0,5", 1.234),
+        ('bus,kw\na,"1,234,567"', 1234567),
+        ("bus;kw\na;1 234", 1234),
+        ('bus,kw\na,"1,234"', None),
+        ("bus;kw\na;1.234", None),
+        ("bus\tkw\na\t1,234", None),
+        ("bus;kw\na;1.234\nb;0,5", None),
+        ("bus;kw\na;1,234\nb;0.5", None),
+    ],
+)
+def test_a_mark_before_three_digits_is_settled_by_the_file_or_refused(read, text, value):
+    if value is None:
+        with pytest.raises(InputError, match=r"line 2, column kw: .* is ambiguous"):
+            read(text)
+    else:
+        assert read(text)[0][1] == value
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "has no header"),
+        ("a,1\nb,2", "it needs the columns bus, kw"),
+        ("bus,kww\na,1", "line 1: unknown column 'kww'; the nearest is 'kw'"),
+        ("bus,kw,KW\na,1,2", "'kw' occurs twice"),
+        ("bus,kw\na,1,5", "line 2: has more cells"),
+        ('bus,kw,tag\na,1,"x\nb,2,y\n', "line 2: opens a quote"),
+        ("bus,kw\n\na,", "line 3, column kw: needs a value"),
+        *((f"bus,kw\na,{x}", "is not a number") for x in ("nan", "1e999", "1_0", "5 kW", "1.2.3")),
+        (b"PK\x03\x04rest", "save it as CSV"),
+        (b"bus,kw\n\0\0\0", "line 2: has a zero byte"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (CLEAN.encode("utf-16")[:-1], "cut short"),
+        ("bus,kw\nМосква,1".encode("cp1251"), "line 2: .* save it as UTF-8"),  # noqa: RUF001
+    ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",
+)
+def test_refusals(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_other_columns_are_admitted_but_not_a_misspelling(read):
+    assert read("bus,kw,owner\na,1,me", other_columns=True) == [("a", 1, "")]
+    with pytest.raises(InputError, match="the nearest is 'tag'"):
+        read("bus,kw,tags\na,1,x", other_columns=True)
+
+
+def test_all_problems_come_together_up_to_a_limit(read):
+    with pytest.raises(InputError) as few:
+        read("bus,kw\na,x\nb,1,2\nc,3\n,4")
+    assert [problem.split("line ")[1][0] for problem in few.value.problems] == ["2", "3", "5"]
+    with pytest.raises(InputError) as many:
+        read("bus,kw\n" + "a,x\n" * 1000)
+    assert many.value.problems[200:] == ("stopped after 200 problems",)
+
+
+def test_a_missing_file_and_a_folder(tmp_path):
+    for path in (tmp_path / "none.csv", tmp_path):
+        with pytest.raises(InputError, match="cannot be read"):
+            list(read_table(path, ["bus"]))

@@ -1,0 +1,70 @@
+from typing import Annotated, Literal
+
+import pytest
+from pydantic import BaseModel, Field
+
+from feederscope import InputError
+from feederscope.files.toml import read_toml
+
+
+class Broker(BaseModel, extra="forbid"):
+    protocol: Literal["mqtt"]
+    password: int = 0
+
+
+class Device(BaseModel, extra="forbid"):
+    protocol: Literal["modbus"]
+    poll_s: float = 1.0
+
+
+class Feeder(BaseModel, extra="forbid"):
+    name: str
+    scale: float = Field(1.0, gt=0)
+
+
+class Config(BaseModel, extra="forbid"):
+    feeders: list[Feeder]
+    sources: dict[str, Annotated[Broker | Device, Field(discriminator="protocol")]] = {}
+
+
+def problems_of(path, text):
+    path.write_text(text)
+    with pytest.raises(InputError) as caught:
+        read_toml(path, Config)
+    return [problem.removeprefix(str(path)) for problem in caught.value.problems]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_files_from_windows_editors(tmp_path, encoding):
+    (tmp_path / "c.toml").write_bytes('[[feeders]]\r\nname = "Peña"\r\n'.encode(encoding))
+    assert read_toml(tmp_path / "c.toml", Config).feeders[0].name == "Peña"
+
+
+def test_each_problem_names_its_key(tmp_path):
+    text = (
+        'feeders = [{name = "a", scale = 0}, {nmae = "b"}]\n'
+        'sources.rtu = {protocol = "modbus", pol_s = 1}\n'
+        'sources.hub = {protocol = "mqtt", password = "hunter2"}\n'
+    )
+    problems = problems_of(tmp_path / "c.toml", text)
+    assert problems[:4] == [
+        ", key feeders[1].scale: should be greater than 0, not 0",
+        ", key feeders[2]: the key 'name' is missing",
+        ", key feeders[2]: unknown key 'nmae'; the nearest is 'name'",
+        ", key sources.rtu: unknown key 'pol_s'; the nearest is 'poll_s'",
+    ]
+    assert problems[4].startswith(", key sources.hub.password")
+    assert "hunter2" not in problems[4]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a = 1\nb = = 2\n", "line 2"),
+        ('a = "C:\\Users\\me"', "'single quotes'"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+    ],
+    ids=["syntax", "backslash", "nesting"],
+)
+def test_text_that_is_not_toml(tmp_path, text, message):
+    assert message in problems_of(tmp_path / "c.toml", text)[0]
