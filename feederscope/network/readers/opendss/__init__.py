@@ -15,6 +15,7 @@ from feederscope.network.readers.opendss.parsed import Parsed
 from feederscope.network.readers.opendss.shapes import with_shapes
 from feederscope.network.readers.opendss.switching import mark_switches
 from feederscope.network.readers.opendss.transformers import transformers
+from feederscope.network.readers.opendss.values import check_values
 
 __all__ = ["read_opendss"]
 
@@ -22,6 +23,7 @@ __all__ = ["read_opendss"]
 def read_opendss(path: str | Path, time_limit_s: float = 300.0) -> Network:
     """The circuit that a script defines, with taps and switches as the script set them."""
     parsed = process.parse(Path(path), time_limit_s)
+    check_values(parsed)
     mark_switches(parsed)
     network = with_shapes(parsed, _elements(parsed))
     network = controls.with_controls(parsed, network)

@@ -12,8 +12,8 @@ from feederscope.network.readers.opendss.parsed import Parsed
 # `python -c` rather than multiprocessing, which would run the caller's main module again.
 _BOOTSTRAP = """
 import sys
-folder, *arguments = sys.argv[1:5]
-sys.path[:] = [folder, *sys.argv[5:]]
+folder, *arguments = sys.argv[1:6]
+sys.path[:] = [folder, *sys.argv[6:]]
 from child.main import main
 del sys.path[0]
 main(*arguments)
@@ -21,25 +21,31 @@ main(*arguments)
 
 
 def parse(path: Path, time_limit_s: float) -> Parsed:
-    here = Path(__file__).resolve()
-    search_path = [str(here.parents[4]), *(str(Path(entry).resolve()) for entry in sys.path)]
     with tempfile.TemporaryDirectory(prefix="feederscope-") as scratch:
-        output = Path(scratch, "circuit.pickle")
-        arguments = [str(here.parent), str(path), scratch, str(output), *search_path]
-        try:
-            child = subprocess.run(
-                [sys.executable, "-P", "-c", _BOOTSTRAP, *arguments],
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=time_limit_s,
-            )
-        except subprocess.TimeoutExpired:
-            raise InputError(f"{path}: not read within {time_limit_s:g} s") from None
-        if child.returncode or not output.exists():
-            said = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            cause = said or f"exit status {child.returncode}"
-            raise InputError(f"{path}: the OpenDSS engine failed on this script ({cause})")
+        output, bookmark = Path(scratch, "circuit.pickle"), Path(scratch, "bookmark")
+        failure = _run_child([str(path), scratch, str(output), str(bookmark)], time_limit_s)
+        if failure or not output.exists():
+            marked = bookmark.read_bytes().partition(b"\0")[0] if bookmark.exists() else b""
+            place = marked.decode(errors="replace") or path
+            raise InputError(f"{place}: {failure or 'the OpenDSS engine stopped'}")
         result = pickle.loads(output.read_bytes())
     if isinstance(result, InputError):
         raise result
     return Parsed(**result)
+
+
+def _run_child(arguments: list[str], time_limit_s: float) -> str | None:
+    """Why the child failed, if it did."""
+    here = Path(__file__).resolve()
+    search_path = [str(here.parents[4]), *(str(Path(entry).resolve()) for entry in sys.path)]
+    command = [sys.executable, "-P", "-c", _BOOTSTRAP, str(here.parent), *arguments, *search_path]
+    try:
+        child = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=time_limit_s
+        )
+    except subprocess.TimeoutExpired:
+        return f"the script was not read within {time_limit_s:g} s"
+    if not child.returncode:
+        return None
+    said = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+    return f"the OpenDSS engine crashed ({said or f'exit status {child.returncode}'})"

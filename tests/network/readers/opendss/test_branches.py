@@ -32,7 +32,8 @@ CASES = {
         new xfmrcode.ct phases=1 windings=3 kvs=[7.2 0.12 0.12] kvas=[50 50 50] %imag=0.5
         ~ %rs=[0.6 1.2 1.2] %noloadloss=0.2 xhl=2.04 xht=2.04 xlt=1.36
         new transformer.t xfmrcode=ct buses=[b.2 x.1.0 x.0.2]
-        new line.drop phases=2 bus1=x.1.2 bus2=y.1.2 length=0.1 rmatrix=[.4|.1 .4] xmatrix=[.2|.1 .2]
+        new line.drop phases=2 bus1=x.1.2 bus2=y.1.2 length=0.1
+        ~ rmatrix=[.4|.1 .4] xmatrix=[.2|.1 .2]
         new load.leg phases=1 bus1=y.1 kv=0.12 kw=9
         new load.across phases=1 bus1=y.1.2 kv=0.24 kw=12
         new load.both phases=2 bus1=y.1.2 kv=0.208 kw=8
@@ -142,6 +143,12 @@ CASES = {
         new capacitor.farads bus1=a cuf=3
         new capacitor.matrix bus1=a cmatrix=[3|-1 3|-1 -1 3]
         new capacitor.off bus1=a kv=12.47 kvar=900 states=[0]""",
+    "a branch removed": """
+        new line.bx bus1=b bus2=x
+        new load.x bus1=x kv=12.47 kw=900
+        new energymeter.m element=line.sa
+        makebuslist
+        remove line.bx keepload=no""",
     "meshed secondary": """
         new transformer.one buses=[a x] conns=[delta wye] kvs=[12.47 0.48] kvas=[750 750] xhl=5
         new transformer.two like=one buses=[b y]
@@ -166,8 +173,6 @@ CASES = {
         new line.tie bus1=s bus2=b linecode=oh length=9 enabled=no
         new line.cable bus1=s bus2=b r1=0.1 x1=0.1 r0=0.3 x0=0.3 c1=40 c0=40 length=9
         open line.cable 2
-        new line.twin bus1=a bus2=b linecode=oh length=2
-        open line.twin 1 2
         new load.gone bus1=b kv=12.47 kw=5000
         disable load.gone
         new capacitor.open bus1=b kv=12.47 kvar=900
@@ -185,6 +190,11 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_agrees_with_opendss(tmp_path, case):
     assert_agrees(on_feeder(tmp_path, CASES[case]))
+
+
+def test_one_open_conductor(tmp_path):
+    script = "new line.twin bus1=a bus2=b linecode=oh length=2\nopen line.twin 1 2"
+    assert_agrees(on_feeder(tmp_path, script), limit_pu=1e-5)
 
 
 def test_every_vector_group(tmp_path):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from feederscope.network.readers.opendss import read_opendss
 from tests.network.readers.opendss.comparison import assert_agrees, on_feeder
 
 CURVES = """
@@ -44,6 +45,9 @@ CASES = {
         "kv=10",
         "kv=15",
     ),
+    "scaled curve": """
+        new xycurve.scaled npts=2 xarray=[0 1] yarray=[0.8 0.9] yscale=0.5 xshift=0.2
+        new pvsystem.p bus1=b kv=12.47 kva=900 pmpp=600 effcurve=scaled""",
     "storage": each(
         "storage",
         "bus1=b kv=12.47 kwrated=200 kva=220 kwhrated=800 %stored=50",
@@ -97,6 +101,14 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_agrees_with_opendss(tmp_path, case):
     assert_agrees(on_feeder(tmp_path, CURVES + CASES[case]))
+
+
+def test_a_curve_given_by_its_points(tmp_path):
+    script = """
+        new xycurve.e npts=3 points=(0,0.8, 0.5,0.9  1,0.95)
+        new pvsystem.p bus1=b effcurve=e"""
+    (der,) = read_opendss(on_feeder(tmp_path, script)).ders
+    assert der.array.efficiency[:3] == ((0, 0.8), (0.5, 0.9), (1, 0.95))
 
 
 def test_a_motor_and_an_induction_generator(tmp_path):

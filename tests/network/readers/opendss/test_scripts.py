@@ -92,7 +92,7 @@ def test_the_idioms_of_real_models(tmp_path):
         Set voltagebases = [12.47, 0.48]
         Calcv
         SetkVBase bus=0x00F1 kVLN=0.277
-        Set maxiter=100 normvminpu=0.9 markercode=24
+        Set maxiter=100 normvminpu=0.93 markercode=24
         Solve mode=snap
         New Capacitor.c bus1=b kv=12.47 kvar=300
         New CapControl.c capacitor=c element=line.sa type=kvar on=200 off=-300 vbus=b
@@ -114,6 +114,13 @@ def test_untidiness_that_changes_nothing_is_noted(tmp_path):
     assert demands(network) == {"load.a": 800, "load.b1": 500, "load.b2": 200}
     expected = ["defined again", "no load.nobody", "missing.csv", "nowhere", "fifth", "spare"]
     assert [word in note for word, note in zip(expected, network.notes, strict=True)] == [True] * 6
+
+
+def test_a_positive_sequence_equivalent(tmp_path):
+    network = assert_agrees(
+        on_feeder(tmp_path, "makeposseq\nset cktmodel=positive")
+    ).circuit.network
+    assert any("CktModel=Positive" in note for note in network.notes)
 
 
 def test_reading_writes_nothing_and_runs_nothing(tmp_path, monkeypatch):
@@ -218,7 +225,11 @@ def test_everything_that_we_cannot_honour_is_listed_at_once(tmp_path):
         ("redirect FEEDER.dss", "redirects to itself"),
         (FEEDER + "disable vsource.source", "vsource.source: it is out of service"),
         (FEEDER + "new line.z bus1=b bus2=z r1=0 x1=0 r0=0 x0=0", 'Line.z|"z"'),
-        (FEEDER + "new load.z bus1=b.a", 'line 10: .*"a"'),
+        (FEEDER + "new load.z bus1=b.a", '"a"'),
+        (FEEDER + "new load.z bus1=b pf=0", "line 10: load.z: kvar is not a finite number"),
+        (FEEDER + "new capacitor.z bus1=b kv=0", "capacitor.z: kv must be above zero"),
+        (FEEDER + "new load.z bus1=b.-1 phases=1\ncalcv", "line 11: the OpenDSS engine crashed"),
+        (FEEDER + "remove line.ab", "KeepLoad=yes needs"),
     ],
 )
 def test_scripts_that_give_no_network(tmp_path, script, cause):
@@ -240,7 +251,8 @@ def test_a_caller_needs_no_main_guard_and_never_loads_the_engine(tmp_path):
     program = f"""
 import sys
 from feederscope.network.readers.opendss import read_opendss
-print(len(read_opendss({str(on_feeder(tmp_path, ""))!r}).buses), "dss_python_backend" in sys.modules)
+network = read_opendss({str(on_feeder(tmp_path, ""))!r})
+print(len(network.buses), "dss_python_backend" in sys.modules)
 """
     command = [sys.executable, write(tmp_path, program, "caller.py")]
     assert subprocess.run(command, capture_output=True, text=True).stdout == "3 False\n"

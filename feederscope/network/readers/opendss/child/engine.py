@@ -136,7 +136,7 @@ def active_class() -> str:
 def exists(full_name: str) -> bool:
     kind, _, short = full_name.partition(".")
     if kind not in classes():
-        return True
+        return False
     return bool(lib.Obj_GetHandleByName(_CONTEXT, classes().index(kind) + 1, short.encode()))
 
 

@@ -1,5 +1,6 @@
 """The child's entry point."""
 
+import mmap
 import pickle
 from pathlib import Path
 from typing import Any
@@ -10,20 +11,35 @@ from . import engine, extract
 from .engine import lib
 from .script import Script
 
+_BOOKMARK_BYTES = 4096
 
-def main(path: str, scratch: str, output: str) -> None:
-    """Pickle the script's circuit to `output`, or else the InputError that says what is wrong."""
+
+def main(path: str, scratch: str, output: str, bookmark: str) -> None:
+    """Pickle the script's circuit to `output`, or else the InputError that says what is wrong.
+
+    `bookmark` always holds the place that is being read, so it outlives a crash of the engine.
+    """
     engine.start(scratch)
     result: dict[str, Any] | InputError
+    with Path(bookmark).open("w+b") as file:
+        file.truncate(_BOOKMARK_BYTES)
+        page = mmap.mmap(file.fileno(), _BOOKMARK_BYTES)
+
+    def mark(place: str) -> None:
+        written = place.encode(errors="replace")[-_BOOKMARK_BYTES + 1 :] + b"\0"
+        page[: len(written)] = written
+
     try:
-        result = _parse(Path(path), Script(Path(scratch)))
+        script = Script(Path(scratch), mark)
+        script.read(Path(path))
+        mark(path)
+        result = _result(path, script)
     except InputError as error:
         result = error
     Path(output).write_bytes(pickle.dumps(result))
 
 
-def _parse(path: Path, script: Script) -> dict[str, Any]:
-    script.read(path)
+def _result(path: str, script: Script) -> dict[str, Any]:
     if script.problems:
         raise InputError(*script.problems)
     if not engine.has_circuit():
@@ -31,7 +47,7 @@ def _parse(path: Path, script: Script) -> dict[str, Any]:
     try:
         return _circuit(script)
     except InputError as error:
-        raise error.at(str(path)) from None
+        raise error.at(path) from None
 
 
 def _circuit(script: Script) -> dict[str, Any]:
@@ -49,7 +65,7 @@ def _circuit(script: Script) -> dict[str, Any]:
         "growth_pct": lib.Solution_Get_pctGrowth(),
         "price": lib.Settings_Get_PriceSignal(),
         "loads_are_impedances": engine.option("loadmodel") == "admittance",
-        "is_positive_sequence": engine.option("cktmodel") == "positive",
+        "is_positive_sequence": bool(lib.Settings_Get_CktModel()),
         "controls_on": engine.controls_on(),
         "solves_with_controls": script.solves_with_controls,
         "shape_kind": script.shape_kind,

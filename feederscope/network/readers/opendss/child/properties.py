@@ -1,4 +1,4 @@
-"""Keeps an object's properties from writing a file or loading a program."""
+"""Keeps an object's properties from writing a file, loading a program or harming the engine."""
 
 from collections.abc import Iterator
 
@@ -26,8 +26,19 @@ def confined(kind: str, given: list[Parameter], files: Files) -> Iterator[Parame
             yield Parameter(name, files.readable(value, binary=not name.endswith("csvfile")))
         elif (kind, name) == ("fuse", "action"):  # the engine writes beyond an array for this one
             yield Parameter("state", f"[{value} {value} {value}]")
+        elif (kind, name) == ("xycurve", "points"):  # and crashes on this one
+            yield from _as_two_arrays(value)
         elif not _is_left_out(kind, name, value):
             yield files.with_readable_array(parameter)
+
+
+def _as_two_arrays(points: str) -> Iterator[Parameter]:
+    numbers = points.replace(",", " ").replace("|", " ").split()
+    if len(numbers) % 2 or names_a_file(points):
+        raise InputError("Points must be pairs of numbers; read a file with CSVFile")
+    yield Parameter("npts", str(len(numbers) // 2))
+    yield Parameter("xarray", f"[{' '.join(numbers[0::2])}]")
+    yield Parameter("yarray", f"[{' '.join(numbers[1::2])}]")
 
 
 def _is_left_out(kind: str, name: str, value: str) -> bool:

@@ -4,7 +4,7 @@ Commands and options pass by a list of what is allowed, under their full names, 
 can reach the engine as something else.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from feederscope.errors import InputError, unknown
@@ -20,7 +20,8 @@ _DEEPEST_REDIRECT = 50
 
 
 class Script:
-    def __init__(self, scratch: Path) -> None:
+    def __init__(self, scratch: Path, mark: Callable[[str], None]) -> None:
+        """`mark` is told the place of each statement, before it runs."""
         self.problems: list[str] = []
         self.notes: list[str] = []
         self.places: dict[str, str] = {}
@@ -28,6 +29,7 @@ class Script:
         self.shape_kind: str | None = None
         """`daily`, `yearly` or `duty`, if the script solves in such a mode."""
         self.solves_with_controls = False
+        self._mark = mark
         self._files = Files(scratch)
         self._open_files: list[Path] = []
         self._variables: dict[str, Parameter] = {}
@@ -46,6 +48,7 @@ class Script:
             if self._given_up or len(self.problems) >= _MOST_PROBLEMS:
                 break
             place = self._place = f"{path}, line {number}"
+            self._mark(place)
             try:
                 self._execute(statement)
             except InputError as error:
@@ -105,13 +108,22 @@ class Script:
         if command in vocabulary.DRAWING_COMMANDS:
             self._draw(command, given)
         elif command in vocabulary.CIRCUIT_COMMANDS:
-            self._skipping = bool(given) and _kind(given[0].value) in vocabulary.IGNORED_CLASSES
-            if command in vocabulary.COMMANDS_THAT_NEED_BUSES:
-                engine.run("makebuslist")
-            if not self._skipping:
-                engine.run(_joined(command, given))
+            self._change_circuit(command, given)
         elif command in vocabulary.SKIPPED_WITH_A_NOTE:
             self._note(f"{command} is skipped: {vocabulary.SKIPPED_WITH_A_NOTE[command]}")
+
+    def _change_circuit(self, command: str, given: list[Parameter]) -> None:
+        target = given[0].value.lower() if given else ""
+        self._skipping = _kind(target) in vocabulary.IGNORED_CLASSES
+        if self._skipping:
+            return
+        if _keeps_a_solved_load(command, given):
+            raise InputError(f"{command} with KeepLoad=yes needs OpenDSS's own load flow")
+        if command in ("enable", "disable") and target[-1:] != "*" and not engine.exists(target):
+            self._note(f"there is no {target} to {command}")
+        if command in vocabulary.COMMANDS_THAT_NEED_BUSES:
+            engine.run("makebuslist")
+        engine.run(_joined(command, given))
 
     def _include(self, given: list[Parameter], stay: bool) -> None:
         folder = self._files.folder
@@ -206,6 +218,16 @@ class Script:
 
     def _note(self, note: str) -> None:
         self.notes.append(f"{self._place}: {note}")
+
+
+def _keeps_a_solved_load(command: str, given: list[Parameter]) -> bool:
+    """Whether a command would replace what it cuts off by the load that a solution found there."""
+    if command == "remove":
+        options = dict(named(given, ("elementname", "keepload", "editstring")))
+        return Parameter("", options.get("keepload", "yes")).value.lower()[:1] in ("y", "t")
+    if command == "reduce" and engine.option("reduceoption").startswith("l"):
+        return engine.option("keepload")[:1] in ("y", "t")
+    return False
 
 
 def _kind(name: str) -> str:
