@@ -55,16 +55,13 @@ def _entry(violation: Violation) -> dict[str, object]:
 
 
 def _describe(advice: Advice) -> None:
-    if not advice.violations:
-        say("Within all limits; nothing to do")
+    _list(count(len(advice.violations), "violation"), advice.violations)
+    plan = f"{count(len(advice.actions), 'action')}, shedding {advice.curtailed_kw:,.2f} kW"
+    _list(plan, [_action(action) for action in advice.actions])
+    if advice.feasible:
+        say("The load flow confirms that all limits then hold:")
     else:
-        _list(count(len(advice.violations), "violation"), advice.violations)
-        plan = f"{count(len(advice.actions), 'action')}, shedding {advice.curtailed_kw:,.2f} kW"
-        _list(plan, [_action(action) for action in advice.actions])
-        if advice.feasible:
-            say("The load flow confirms that the plan clears them:")
-        else:
-            _list(f"No plan clears them; the best leaves {len(advice.remaining)}", advice.remaining)
+        _list(f"No plan clears them; the best leaves {len(advice.remaining)}", advice.remaining)
     describe(figures(advice.after))
 
 

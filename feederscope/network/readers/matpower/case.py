@@ -118,8 +118,9 @@ def _connection_faults(case: Case) -> Iterator[str]:
         if gen.bus not in case.buses:
             yield f"gen, row {k}: there is no bus {gen.bus:.12g}"
     for k, branch in enumerate(case.branches, 1):
-        for end in {branch.from_bus, branch.to_bus} - case.buses.keys():
-            yield f"branch, row {k}: there is no bus {end:.12g}"
+        for end in (branch.from_bus, branch.to_bus):
+            if end not in case.buses:
+                yield f"branch, row {k}: there is no bus {end:.12g}"
         if branch.from_bus == branch.to_bus:
             yield f"branch, row {k}: joins bus {branch.to_bus:.12g} to itself"
         if branch.tap < 0:
