@@ -36,7 +36,8 @@ class Estimate(State):
         problem, circuit = outcome.problem, devices.circuit
         # The solver's frame is the PMUs'; results keep the model's angle at the first source.
         emf = outcome.state[circuit.unknowns + circuit.ports.count]
-        y = outcome.state * np.exp(1j * (np.angle(problem.model.source_pu[0]) - np.angle(emf)))
+        self.frame_rad = float(np.angle(emf) - np.angle(problem.model.source_pu[0]))
+        y = outcome.state * np.exp(-1j * self.frame_rad)
         x, i = y[: circuit.unknowns], y[circuit.unknowns :][: circuit.ports.count]
         x[: circuit.numbering.count][~problem.hachtel.equations.topology.solved] = 0
         self.expected = problem.expected

@@ -4,10 +4,13 @@ Their Lagrange multipliers test all of them at once, and so pick the few that ar
 estimating again with the status changed.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from feederscope.estimator.hachtel import Hachtel
 from feederscope.network.links import Role
+from feederscope.network.model import Element
 from feederscope.numerics.arrays import Complexes, Floats, Ints
 from feederscope.numerics.selected_inverse import SelectedInverse
 from feederscope.numerics.sparse import Sparse, from_entries
@@ -29,15 +32,13 @@ class Suspects:
         self._entries: list[tuple[Ints, Ints, Floats]] = []
         circuit = hachtel.circuit
         x = y[: circuit.unknowns]
-        taps = hachtel.equations.tap_derivatives(x)[0]
-        for k, unit in enumerate(circuit.regulators):
-            span = slice(taps.indptr[k], taps.indptr[k + 1])
-            self._add_one(unit.name, taps.indices[span], TAP_SIGMA * taps.data[span])
-        self._add_banks(x)
+        banks = circuit.network.capacitors
+        self._add_rows(circuit.regulators, TAP_SIGMA * hachtel.equations.tap_derivatives(x)[0])
+        self._add_rows(banks, hachtel.equations.bank_currents(banks, x))
         self._add_switches(float(np.abs(y[circuit.unknowns :]).sum()))
 
         count = len(self.element)
-        row, column, value = map(np.concatenate, zip(*self._entries, _NONE, strict=True))
+        row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
         self.directions: Sparse = from_entries(row, column, value, (count * _WIDTH, hachtel.size))
         block = np.arange(count * _WIDTH).reshape(count, _WIDTH)
         left, right = np.broadcast_arrays(block[:, :, None], block[:, None, :])
@@ -63,14 +64,13 @@ class Suspects:
         direction: Floats = self.directions[[tap * _WIDTH]].toarray()[0] / TAP_SIGMA
         return direction
 
-    def _add_one(self, name: str, equations: Ints, values: Complexes) -> None:
-        """One direction, over several complex equations."""
-        columns = self._hachtel.l.start + 2 * equations
-        row = np.full(2 * len(equations), len(self.element) * _WIDTH)
-        self._entries.append(
-            (row, np.append(columns, columns + 1), np.append(values.real, values.imag))
-        )
-        self.element.append(name)
+    def _add_rows(self, elements: Sequence[Element], rows: Sparse) -> None:
+        """One direction for each element, from its row over the complex equations."""
+        entries = rows.tocoo()
+        row = (len(self.element) + entries.row.astype(np.int64)) * _WIDTH
+        column = self._hachtel.l.start + 2 * entries.col.astype(np.int64)
+        self._entries += [(row, column, entries.data.real), (row, column + 1, entries.data.imag)]
+        self.element += [element.name for element in elements]
 
     def _add_each(self, name: str, equations: Ints, size: float) -> None:
         """Two directions for each complex equation."""
@@ -78,20 +78,6 @@ class Suspects:
         rows = len(self.element) * _WIDTH + np.arange(len(columns))
         self._entries.append((rows, columns, np.full(len(columns), size)))
         self.element.append(name)
-
-    def _add_banks(self, x: Complexes) -> None:
-        """The current that each would draw with all its steps in."""
-        circuit = self._hachtel.circuit
-        links, base = circuit.links, circuit.numbering.base_volts
-        admittance = links.admittance.diagonal()
-        for bank in circuit.network.capacitors:
-            spans = circuit.spans_of(bank.name)
-            ends = np.array([links.head[spans], links.tail[spans]])
-            gains = links.gain[spans] * base[ends] * [[1], [-1]] * (ends >= 0)
-            current = admittance[links.span_link[spans] - links.stiff] * (gains * x[ends]).sum(
-                axis=0
-            )
-            self._add_one(bank.name, ends[ends >= 0], (gains * current)[ends >= 0])
 
     def _add_switches(self, current_pu: float) -> None:
         """A wrong status shows across the switch in a loop, and as lost or extra load if radial."""
@@ -108,6 +94,3 @@ class Suspects:
             if is_live.any():
                 side = int(is_live[1].sum() > is_live[0].sum())
                 self._add_each(switch.name, ends[side][is_live[side]], current_pu)
-
-
-_NONE = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))

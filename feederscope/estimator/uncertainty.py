@@ -9,7 +9,7 @@ from feederscope.estimator.rows import Terms
 from feederscope.numerics.arrays import Complexes, Floats
 from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
-from feederscope.numerics.sparse import Sparse
+from feederscope.numerics.sparse import Sparse, placed
 
 
 def state_variance(ldl: LDL, inverse: SelectedInverse, jacobian: Sparse) -> Floats:
@@ -49,7 +49,11 @@ class Uncertainty:
 
     def sigma(self, terms: Terms) -> Floats:
         """Per unit, of each row."""
-        jacobian = self.jacobian(terms)
+        return self.sigma_along(self.jacobian(terms))
+
+    def sigma_along(self, jacobian: Sparse) -> Floats:
+        """Of functions of the state with these gradients, which may end after `x`."""
+        jacobian = placed(jacobian, 0, 0, (jacobian.shape[0], self._hachtel.size))
         from_taps = ((jacobian @ self._tap_modes.T) ** 2).sum(axis=1)
         sigma: Floats = np.sqrt(state_variance(self.ldl, self._inverse, jacobian) + from_taps)
         return sigma

@@ -8,11 +8,13 @@ With `x` the node voltages followed by the currents of stiff links, and `i` the 
 The upper rows are Kirchhoff's current law. `e` holds the EMFs of the sources.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from feederscope.network.branches import Capacitor
 from feederscope.network.links import Role
 from feederscope.network.topology import Topology
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
@@ -32,10 +34,11 @@ class Equations:
         links, nodes = circuit.links, circuit.numbering
         self._ratio = np.append(circuit.tap_neutral + circuit.tap_step * taps, 1.0)
         self._gain = links.gain / self._ratio[links.tap_changer]
-        self._gain *= topology.link_closed[links.span_link]
-        self.incidence = self._spread(self._gain, links.head, links.tail, nodes.count)
+        self._head, self._head_conductor, carries = self._with_charging_moved(closed)
+        self._gain *= carries
+        self.incidence = self._spread(self._head, links.tail, nodes.count)
         stiff, soft = self.incidence[: links.stiff], self.incidence[links.stiff :]
-        self._soft_currents = self._soft_admittance(closed) @ soft
+        self._soft_currents = self._soft_admittance() @ soft
 
         on = topology.link_closed[: links.stiff].astype(float)
         impedance = diagonal(on) @ links.impedance @ diagonal(on) + diagonal(1 - on)
@@ -77,7 +80,8 @@ class Equations:
             [[1.0], [-1.0], [1.0]],
             shape,
         )
-        through_links = self._conductor_shares(self._gain) @ self.link_currents
+        shares = self._spread(self._head_conductor, circuit.links.tail_conductor, count)
+        through_links = adjoint(shares) @ self.link_currents
         return placed(through_links, 0, 0, shape) + through_ports
 
     def tap_derivatives(self, x: Complexes) -> tuple[Sparse, Sparse]:
@@ -97,24 +101,45 @@ class Equations:
         conductors = [links.head_conductor[spans], links.tail_conductor[spans]]
         return balance, from_entries(tap, conductors, drawn, (count, circuit.conductors.count))
 
-    def _conductor_shares(self, gain: Complexes) -> Sparse:
-        links, count = self.circuit.links, self.circuit.conductors.count
-        return adjoint(self._spread(gain, links.head_conductor, links.tail_conductor, count))
+    def bank_currents(self, banks: Sequence[Capacitor], x: Complexes) -> Sparse:
+        """For each bank, by row: what it would add to `K x` with all its steps in."""
+        circuit, links = self.circuit, self.circuit.links
+        each = [circuit.spans_of(bank.name) for bank in banks]
+        spans = np.concatenate([*each, np.zeros(0, np.int64)])
+        ends = np.array([links.head[spans], links.tail[spans]])
+        gains = links.gain[spans] * circuit.numbering.base_volts[ends] * [[1], [-1]] * (ends >= 0)
+        admittance = links.admittance.diagonal()[links.span_link[spans] - links.stiff]
+        current = admittance * (gains * x[ends]).sum(axis=0)
+        bank = np.repeat(np.arange(len(each)), [len(own) for own in each])
+        return from_entries(bank, ends, gains * current, (len(each), circuit.unknowns))
 
-    def _spread(self, gain: Complexes, at_head: Ints, at_tail: Ints, columns: int) -> Sparse:
+    def _with_charging_moved(self, closed: Bools) -> tuple[Ints, Ints, Bools]:
+        """Each span's head, that head's conductor, and whether the span carries current.
+
+        A conductor that is open at one end draws all of its charging at the other.
+        """
+        links, topology = self.circuit.links, self.topology
+        head, conductor = links.head.copy(), links.head_conductor.copy()
+        carries = topology.link_closed[links.span_link]
+        idle = np.flatnonzero(~carries)
+        idle = idle[links.role[links.span_link[idle]] == Role.STRAY]
+        own, far = links.contacts[links.span_link[idle]].T
+        is_moved = ~closed[own] & closed[far]
+        moved = idle[is_moved]
+        head[moved], conductor[moved] = self.circuit.contact_ends[far[is_moved]].T
+        carries[moved] = topology.solved[head[moved]]
+        return head, conductor, carries
+
+    def _spread(self, at_head: Ints, at_tail: Ints, columns: int) -> Sparse:
         """A row a link, with the per-unit gain of each end of its spans in the given columns."""
         links, base = self.circuit.links, self.circuit.numbering.base_volts
-        values = [gain * base[links.head], -gain * base[links.tail]]
+        values = [self._gain * base[self._head], -self._gain * base[links.tail]]
         return from_entries(links.span_link, [at_head, at_tail], values, (links.count, columns))
 
-    def _soft_admittance(self, closed: Bools) -> Sparse:
+    def _soft_admittance(self) -> Sparse:
         links = self.circuit.links
         soft = slice(links.stiff, None)
-        # A conductor that is open at one end draws all of its charging at the other.
-        doubled = (links.role[soft] == Role.STRAY) & ~closed[links.contacts[soft, 1]]
-        scale = diagonal(np.where(doubled, np.sqrt(2), 1.0))
-        admittance = scale @ links.admittance @ scale if doubled.any() else links.admittance
-
+        admittance = links.admittance
         on, block = self.topology.link_closed[soft], links.block[soft]
         broken = ~on & np.isin(block, block[on]) & (links.role[soft] == Role.WIRE)
         # The coupled conductors that stay closed see an open one carry nothing: Kron reduction.

@@ -48,6 +48,10 @@ class Circuit:
         self.unknowns = self.numbering.count + self.links.stiff
         self.port_incidence = self.ports.incidence(self.unknowns)
         self.contacts = dict(stamper.contacts)
+        self.contact_ends = np.full((len(stamper.closed), 2), -1)
+        self.contact_ends[list(stamper.contact_ends)] = np.reshape(
+            [*stamper.contact_ends.values()], (-1, 2)
+        )
         self._index_sources(stamper)
         self._index_taps(stamper)
         fixed = [(load.fixed_kw, load.fixed_kvar) for load in network.loads for _ in load.ports]
@@ -184,6 +188,7 @@ class Circuit:
             der_kw=self.available_kw(np.ones(len(modes))),
             der_limit_kw=np.full(len(modes), np.inf),
             der_kvar=np.full(len(modes), np.nan),
+            der_extra_kvar=np.zeros(len(modes)),
             der_v_ref_pu=np.array([m.v_ref_pu if isinstance(m, VoltVar) else 1.0 for m in modes]),
             der_on=np.ones(len(modes), bool),
             generator_kw=np.array([unit.kw for unit in network.generators], float),

@@ -95,6 +95,10 @@ class Der:
     sensing: Literal["mean", "positive_sequence", "per_phase"] = "mean"
     impedance_outside_pu: tuple[float, float] = (0.5, 2.0)
     """Beyond these voltages each port is the impedance that gives its power at the edge."""
+    limits_current: bool = False
+    """Instead, below the first it holds its current, and above the second its power."""
+    balanced: bool = False
+    """Its three currents follow the positive-sequence voltage alone."""
     grid_forming: bool = False
     """Holds the voltage of its island whenever that has no other source."""
     shape: str | None = None
@@ -165,6 +169,8 @@ class InductionMachine:
     magnetizing_pu: float
     shaft_kw: float = 0.0
     """Into the shaft: positive for a generator, negative for a motor."""
+    kw_at_terminals: bool = False
+    """`shaft_kw` is instead the positive-sequence power that leaves the terminals."""
     slip: float | None = None
     """Where given, it replaces `shaft_kw`; positive for a motor."""
     turbine: WindRotor | None = None

@@ -1,7 +1,7 @@
 """The inputs of a solve: everything that can change without compiling the network again."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,15 @@ from feederscope.numerics.arrays import Bools, Complexes, Floats
 
 if TYPE_CHECKING:
     from feederscope.network.circuit import Circuit
+
+
+class Lag(NamedTuple):
+    """One step of a first-order response: `share * what the curve asks + carried`."""
+
+    q_share: Floats
+    carried_kvar: Floats
+    ceiling_share: Floats
+    carried_ceiling_kw: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +42,14 @@ class OperatingPoint:
     der_limit_kw: Floats
     der_kvar: Floats
     """A set-point that replaces the DER's reactive mode; NaN where there is none."""
+    der_extra_kvar: Floats
+    """Added to what the reactive mode asks for."""
     der_v_ref_pu: Floats
     der_on: Bools
     generator_kw: Floats
     shaft_kw: Floats
+    der_lag: Lag | None = None
+    """In a time series, how far each DER has yet to follow its curves."""
     hour: float = 0.0
     """The time of day that clock-driven controls see."""
 

@@ -26,6 +26,8 @@ class Stamper:
     def __init__(self, nodes: Nodes, conductors: Conductors) -> None:
         self.builder = LinkBuilder()
         self.closed = [True]
+        self.contact_ends: dict[int, tuple[int, int]] = {}
+        """The node and conductor at each contact of a line with charging."""
         self.contacts: dict[str, list[int]] = defaultdict(list)
         self.regulators: list[Transformer] = []
         self.emf_pu: list[Complexes] = []
@@ -93,6 +95,9 @@ class Stamper:
         self.builder.impedance(Role.WIRE, links, line.z_ohm * _BASE_VA * gain**2, line.is_switch)
         if line.y_siemens is None:
             return
+        for span, (at_head, at_tail) in zip(spans, contacts, strict=True):
+            self.contact_ends[at_head] = (span.head, span.head_conductor)
+            self.contact_ends[at_tail] = (span.tail, span.tail_conductor)
         half_pu = line.y_siemens / (2 * _BASE_VA * gain**2)
         at_near = [Link([Span(s.head, EARTH, gain, s.head_conductor)], c) for (s,), c in links]
         at_far = [Link([Span(s.tail, EARTH, gain, s.tail_conductor)], c[::-1]) for (s,), c in links]

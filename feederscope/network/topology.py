@@ -21,6 +21,8 @@ class Topology:
     """Of each node: a source reaches it, if only backwards through a coil or a delta load."""
     solved: Bools
     """Energised or earthed. Every other node is dead, and held at zero."""
+    grounded: Bools
+    """Its voltage to ground is fixed by a winding or a wire, not by stray admittance."""
     floating: Bools
     """Solved, with no path to ground at all."""
     link_closed: Bools
@@ -52,6 +54,7 @@ def find_topology(circuit: "Circuit", closed: Bools) -> Topology:
     return Topology(
         energized=energized,
         solved=solved[:-1],
+        grounded=(firmly == firmly[EARTH])[:-1],
         floating=(solved & (weakly != weakly[EARTH]))[:-1],
         link_closed=link_closed,
         port_live=port_live,

@@ -38,6 +38,15 @@ def adjoint(matrix: Sparse) -> Sparse:
     return matrix.conj().T.tocsr()
 
 
+def real_rows(rows: Sparse, conjugate: bool = False) -> Sparse:
+    """Complex rows as real ones over (re, im, ...). With `conjugate`, a row g acts as `Re(g x)`."""
+    data = (rows.data.conj() if conjugate else rows.data).astype(complex).view(float)
+    columns = (2 * rows.indices[:, None] + np.array([0, 1], rows.indices.dtype)).ravel()
+    shape = (rows.shape[0], 2 * rows.shape[1])
+    matrix: Sparse = csr_array((data, columns, 2 * rows.indptr), shape=shape)
+    return matrix
+
+
 def as_real(matrix: Sparse) -> Sparse:
     """The real matrix that does the same to vectors viewed as (re, im, re, im, ...)."""
     entries = matrix.tocoo()

@@ -1,6 +1,6 @@
 """Letting regulators, capacitors and the DERs' own protection come to rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 
 import numpy as np
@@ -19,11 +19,21 @@ _MOST_ROUNDS = 300
 
 
 class LocalControls:
-    def __init__(self, circuit: Circuit) -> None:
+    """Of every regulator and capacitor, or `only` of those named."""
+
+    def __init__(self, circuit: Circuit, only: Container[str] | None = None) -> None:
         network = circuit.network
         self._circuit = circuit
-        self.regulators = [Regulator(circuit, control) for control in network.regulator_controls]
-        self._banks = [SwitchedBank(circuit, control) for control in network.capacitor_controls]
+        self.regulators = [
+            Regulator(circuit, control)
+            for control in network.regulator_controls
+            if only is None or control.transformer in only
+        ]
+        self._banks = [
+            SwitchedBank(circuit, control)
+            for control in network.capacitor_controls
+            if only is None or control.capacitor in only
+        ]
         self._protected = np.array([der.category is not None for der in network.ders], bool)
 
     def settle(

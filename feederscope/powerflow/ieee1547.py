@@ -42,16 +42,19 @@ SETTINGS = np.dtype(
 
 
 @jit
-def active_power(der: Any, curve: Floats, v: float, kw: float, limit: float) -> tuple[float, int]:
-    """The available power, held to the rating, the volt-watt curve and an operator's limit."""
+def volt_watt_ceiling(der: Any, curve: Floats, v: float, kw: float) -> float:
+    share = interpolate(curve, v)
+    full = max(kw, 0.0) if der.p_of_available else der.rated_kw
+    return float(share * (full if share >= 0 else der.rated_charge_kw))
+
+
+@jit
+def active_power(der: Any, kw: float, ceiling: float, limit: float) -> tuple[float, int]:
+    """The available power, held to the rating, the volt-watt ceiling and an operator's limit."""
     p = min(max(kw, -der.rated_charge_kw), der.rated_kw)
     binding = RATED_POWER if p != kw else FREE
-    if der.has_volt_watt:
-        share = interpolate(curve, v)
-        full = max(kw, 0.0) if der.p_of_available else der.rated_kw
-        ceiling = share * (full if share >= 0 else der.rated_charge_kw)
-        if ceiling < p:
-            p, binding = ceiling, VOLT_WATT
+    if der.has_volt_watt and ceiling < p:
+        p, binding = ceiling, VOLT_WATT
     if limit < p:
         p, binding = limit, POWER_LIMIT
     return p, binding

@@ -17,7 +17,7 @@ from feederscope.network.generation import (
     VoltVar,
     WattVar,
 )
-from feederscope.network.point import OperatingPoint
+from feederscope.network.point import Lag, OperatingPoint
 from feederscope.numerics.arrays import Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
 from feederscope.powerflow import ieee1547 as rules
@@ -27,10 +27,11 @@ from feederscope.powerflow.ieee1547 import (
     active_power,
     onto_circle,
     reactive_power,
+    volt_watt_ceiling,
     within_capability,
 )
 
-_ROTATION = np.exp(2j * np.pi / 3)
+_SEQUENCE = np.exp(-2j * np.pi / 3 * np.arange(3))
 
 
 class Response(NamedTuple):
@@ -40,6 +41,9 @@ class Response(NamedTuple):
     """Injected."""
     limit: Ints
     """What binds, as an index into `ieee1547.LIMITS`."""
+    wanted_kvar: Floats
+    ceiling_kw: Floats
+    """What the whole DER's curves ask for, before any limit."""
 
 
 class Inverters:
@@ -51,8 +55,10 @@ class Inverters:
         self._count = np.diff(self.starts)
         self._per_rated = 1 / ports.rated_pu[ports.ders]
         self._per_phase = np.array([der.sensing == "per_phase" for der in ders], bool)[self.owner]
-        by_sequence = np.array([der.sensing == "positive_sequence" for der in ders], bool)
-        self._by_sequence = np.flatnonzero(by_sequence & (self._count == 3))
+        self._by_sequence = self._trios([der.sensing == "positive_sequence" for der in ders])
+        self._balanced = self._trios([der.balanced for der in ders])
+        self._limits_current = np.array([der.limits_current for der in ders], bool)[self.owner]
+        self._no_lag = Lag(*np.array([[1.0], [0.0], [1.0], [0.0]]).repeat(len(ders), axis=1))
         self._q_curves = _packed([getattr(der.reactive, "curve", ()) for der in ders])
         self._p_curves = _packed([der.volt_watt.curve if der.volt_watt else () for der in ders])
         edges = np.array([der.impedance_outside_pu for der in ders], float).reshape(-1, 2)
@@ -66,22 +72,54 @@ class Inverters:
         """The voltage that the curves see at each port."""
         own = self.port_pu(u)
         whole = np.bincount(self.owner, own, len(self._count)) / self._count
+        sensed = np.where(self._per_phase, own, whole[self.owner])
         if self._by_sequence.size:
-            first = self.starts[self._by_sequence]
-            a, b, c = (u[first + k] * self._per_rated[first] for k in range(3))
-            # Whichever order the ports are listed in, the positive sequence is the larger.
-            sequences = [abs(a + r * b + r * r * c) / 3 for r in (_ROTATION, 1 / _ROTATION)]
-            whole[self._by_sequence] = np.maximum(*sequences)
-        return np.where(self._per_phase, own, whole[self.owner])
+            k = self._by_sequence
+            sensed[k] = np.abs(_positive_sequence(u[k])) * self._per_rated[k]
+        return sensed
+
+    def reactive_range(self, ders: Ints, kw: Floats) -> tuple[Floats, Floats]:
+        """The least and the most kvar that these DERs can give without losing any of this P."""
+        ranges = []
+        for der, p in zip(self.settings[ders], kw, strict=True):
+            room = math.sqrt(max(der["kva"] ** 2 - p**2, 0))
+            ranges.append((within_capability(der, p, -room), within_capability(der, p, room)))
+        least, most = np.array(ranges, float).reshape(-1, 2).T
+        return least, most
 
     def respond(self, point: OperatingPoint, u: Complexes) -> Response:
-        inputs = np.array([point.der_kw, point.der_limit_kw, point.der_kvar, point.der_v_ref_pu])
-        whole, limit = _respond(
+        orders = (point.der_limit_kw, point.der_kvar, point.der_extra_kvar, point.der_v_ref_pu)
+        inputs = np.array([point.der_kw, *orders, *(point.der_lag or self._no_lag)])
+        whole, *rest = _respond(
             self.settings, self._p_curves, self._q_curves, self.owner, inputs, self.sensed_pu(u)
         )
-        v = self.port_pu(u)
-        as_impedance = (v / v.clip(np.maximum(self._v_min, 1e-9), self._v_max)) ** 2
-        return Response(whole * as_impedance * (point.der_on / self._count)[self.owner], limit)
+        share = (point.der_on / self._count)[self.owner] * self._delivered(u)
+        return Response(whole * share, *rest)
+
+    def _delivered(self, u: Complexes) -> Complexes:
+        """Each port's power over its equal share: one, unless it is balanced or out of range."""
+        followed = u
+        if self._balanced.size:
+            followed = u.copy()
+            followed[self._balanced] = _positive_sequence(u[self._balanced])
+        v = self.port_pu(followed)
+        outside = v / v.clip(np.maximum(self._v_min, 1e-9), self._v_max)
+        delivered: Complexes = np.where(self._limits_current, outside.clip(0, 1), outside**2) + 0j
+        k = self._balanced[(v[self._balanced] > 0).all(axis=1)]
+        delivered[k] *= u[k] / followed[k]
+        return delivered
+
+    def _trios(self, chosen: list[bool]) -> Ints:
+        """The ports of those chosen DERs that have three."""
+        first = self.starts[:-1][np.array(chosen, bool) & (self._count == 3)]
+        return first[:, None] + np.arange(3)
+
+
+def _positive_sequence(trios: Complexes) -> Complexes:
+    """At each port. Whichever order the ports are listed in, that sequence is the larger."""
+    forward, backward = trios @ _SEQUENCE.conj() / 3, trios @ _SEQUENCE / 3
+    is_forward = (abs(forward) >= abs(backward))[:, None]
+    return np.where(is_forward, forward[:, None] * _SEQUENCE, backward[:, None] * _SEQUENCE.conj())
 
 
 @jit
@@ -92,23 +130,26 @@ def _respond(
     owner: Ints,
     inputs: Floats,
     sensed: Floats,
-) -> tuple[Complexes, Ints]:
+) -> tuple[Complexes, Ints, Floats, Floats]:
     """For each port, what its whole DER would inject at the voltage sensed there."""
     kva, limit = np.empty(len(owner), np.complex128), np.empty(len(owner), np.int64)
+    wanted, ceiling = np.empty(len(owner)), np.empty(len(owner))
     for port, k in enumerate(owner):
         der, v = settings[k], sensed[port]
-        kw, limit_kw, set_kvar, v_ref = inputs[0, k], inputs[1, k], inputs[2, k], inputs[3, k]
-        p, binding = active_power(der, p_curves[k], v, kw, limit_kw)
-        free = math.isnan(set_kvar)
-        wanted = reactive_power(der, q_curves[k], v + 1 - v_ref, p) if free else set_kvar
-        q = within_capability(der, p, wanted)
+        kw, limit_kw, set_kvar, extra_kvar, v_ref = inputs[:5, k]
+        q_share, carried_kvar, ceiling_share, carried_kw = inputs[5:, k]
+        ceiling[port] = ceiling_share * volt_watt_ceiling(der, p_curves[k], v, kw) + carried_kw
+        p, binding = active_power(der, kw, ceiling[port], limit_kw)
+        wanted[port] = q_share * reactive_power(der, q_curves[k], v + 1 - v_ref, p) + carried_kvar
+        asked = (wanted[port] if math.isnan(set_kvar) else set_kvar) + extra_kvar
+        q = within_capability(der, p, asked)
         if math.hypot(p, q) > der.kva * (1 + 1e-12):
-            p, q = onto_circle(der, q_curves[k], p, wanted, free)
+            p, q = onto_circle(der, q_curves[k], p, asked, asked == wanted[port])
             binding = KVA
-        elif abs(q - wanted) > 1e-9 * der.kva and not binding:
+        elif abs(q - asked) > 1e-9 * der.kva and not binding:
             binding = CAPABILITY
         kva[port], limit[port] = complex(p, q), binding
-    return kva, limit
+    return kva, limit, wanted, ceiling
 
 
 def _settings(der: Der) -> tuple[Any, ...]:

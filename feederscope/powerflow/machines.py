@@ -66,6 +66,7 @@ class InductionMachines:
         self._stator = np.array([machine.stator_pu for machine in machines], complex)
         self._rotor = np.array([machine.rotor_pu for machine in machines], complex)
         self._core = np.array([1 / (1j * machine.magnetizing_pu) for machine in machines], complex)
+        self._at_terminals = np.array([machine.kw_at_terminals for machine in machines], bool)
         self._slip = np.array([machine.slip for machine in machines], float)
 
     def power(self, shaft_kw: Floats, u: Complexes) -> Complexes:
@@ -103,5 +104,5 @@ class InductionMachines:
         """Mechanical power out: each sequence's air-gap power times one minus its slip."""
         rotor = self._rotor_admittance(slip)
         air_gap = abs(v / (1 + self._stator * (rotor + self._core))) ** 2 * rotor.real
-        converted: Floats = (1 - slip) * (air_gap[0] - air_gap[1])
-        return converted
+        electrical = abs(v[0]) ** 2 * (1 / (self._stator + 1 / (rotor[0] + self._core))).real
+        return np.where(self._at_terminals, electrical, (1 - slip) * (air_gap[0] - air_gap[1]))
