@@ -8,7 +8,6 @@ from contextlib import asynccontextmanager
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import aiomqtt
-from paho.mqtt.reasoncodes import ReasonCode
 from pydantic import model_validator
 
 from feederscope.adapters.settings import Host, Port, Seconds, Secret, Settings
@@ -22,6 +21,7 @@ LARGEST_PAYLOAD_BYTES = 1 << 20
 FURTHEST_AHEAD_S = 300.0
 _KEEPALIVE_S = 15
 _TOPICS_A_REQUEST = 500
+_GRANTED = (0, 1, 2)
 _ABSENT = object()
 
 
@@ -120,7 +120,7 @@ async def _subscribe(client: aiomqtt.Client, names: Sequence[str]) -> Batch:
         refused += [
             Dropped(f"{name}: the broker refused the subscription")
             for name, code in zip(some, codes, strict=True)
-            if (code.value if isinstance(code, ReasonCode) else code) >= 0x80
+            if code not in _GRANTED
         ]
     return refused
 

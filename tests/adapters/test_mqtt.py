@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from feederscope.adapters.mqtt import LARGEST_PAYLOAD_BYTES, MqttSettings, Topic
 from feederscope.adapters.source import UNKNOWN_AGE, Dropped, Sample
 from tests.adapters.listening import listening
-from tests.servers import HOST, until
+from tests.servers import HOST, Mosquitto, until
 
 NOW = 1_767_225_600.0  # 2026-01-01T00:00:00Z
 MQTT = MqttSettings(protocol="mqtt", host=HOST)
@@ -86,6 +86,12 @@ def test_a_malformed_message_is_dropped_with_its_cause(payload, cause):
 @given(st.binary() | st.text().map(lambda text: f'{{"value": 1, "time": "{text}"}}'.encode()))
 def test_no_payload_raises(payload):
     assert isinstance(decode(payload), Sample | Dropped)
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        yield broker
 
 
 async def test_through_mosquitto(mosquitto):

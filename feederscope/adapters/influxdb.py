@@ -1,0 +1,176 @@
+"""The InfluxDB sink: results as line protocol, through the v1 or the v2 write route."""
+
+import base64
+import math
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from itertools import islice
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from influxdb_client import InfluxDBClient
+from influxdb_client.rest import ApiException
+from pydantic import model_validator
+from urllib3.exceptions import HTTPError
+
+from feederscope.adapters.results import AdviceResult, CycleResult, Result
+from feederscope.adapters.settings import Seconds, Secret, Settings, url_with
+from feederscope.adapters.store import to_us
+from feederscope.errors import FeederscopeError
+from feederscope.files.output import Table
+
+_LINES_A_REQUEST = 5000
+_READING = ("element", "quantity", "phase", "terminal")
+_SCHEMA = {
+    # measurement: (table, tags, fields, each of them a float unless it is in `_TEXT_FIELDS`)
+    "voltage": ("voltages", ("bus", "phase"), ("v_pu", "angle_deg", "sigma_pu")),
+    "der": ("ders", ("element",), ("p_kw", "q_kvar", "curve_p_kw", "curve_q_kvar")),
+    "control": ("controls", ("element", "quantity"), ("value",)),
+    "rejected": ("rejected", _READING, ("value", "estimate", "normalized_residual")),
+    "action": ("actions", ("element", "quantity", "phase"), ("before", "after", "reason")),
+    "violation": ("violations", ("element", "quantity", "phase"), ("value", "limit")),
+}
+_TEXT_FIELDS = ("reason",)
+_CONTROLS = dict.fromkeys([*range(32), 127], " ")
+_IN_TAG = str.maketrans(
+    dict.fromkeys(_CONTROLS, r"\ ") | {ord(mark): "\\" + mark for mark in ",= "}
+)
+_IN_TEXT = str.maketrans(_CONTROLS | {ord(mark): "\\" + mark for mark in '"\\'})
+
+
+class InfluxError(FeederscopeError):
+    """InfluxDB was out of reach, or refused a write."""
+
+
+class InfluxSettings(Settings):
+    url: Annotated[str, url_with("http", "https")]
+    api: Literal["v1", "v2"] = "v2"
+    database: str | None = None
+    username: str | None = None
+    password: Secret | None = None
+    org: str | None = None
+    bucket: str | None = None
+    token: Secret | None = None
+    timeout_s: Seconds = 10.0
+
+    @model_validator(mode="after")
+    def _keys_of_api(self) -> Self:
+        keys = {"v1": ("database", "username", "password"), "v2": ("org", "bucket", "token")}
+        for api, own in keys.items():
+            for key in own:
+                if api != self.api and getattr(self, key) is not None:
+                    raise ValueError(f'{key} goes with api = "{api}", but api is "{self.api}"')
+        for key in ("database",) if self.api == "v1" else ("org", "bucket"):
+            if not getattr(self, key):
+                raise ValueError(f"the key {key!r} is missing")
+        if (self.username is None) != (self.password is None):
+            raise ValueError("username and password go together")
+        return self
+
+
+class Influx:
+    """A sink. It writes synchronously, because the client's batching writer only logs errors."""
+
+    def __init__(self, settings: InfluxSettings, mode: Literal["live", "replay"]) -> None:
+        self._settings, self._mode = settings, mode
+        self._headers = {"Content-Type": "text/plain; charset=utf-8", **_authorization(settings)}
+        if settings.api == "v1":
+            self._route, self._query = "/write", [("db", settings.database)]
+        else:
+            self._route = "/api/v2/write"
+            self._query = [("org", settings.org), ("bucket", settings.bucket)]
+        self._client = InfluxDBClient(settings.url, timeout=round(1000 * settings.timeout_s))
+
+    def close(self) -> None:
+        self._client.close()
+
+    def write(self, result: Result) -> None:
+        lines = to_lines(result, self._mode)
+        while some := list(islice(lines, _LINES_A_REQUEST)):
+            self._post("\n".join(some).encode(errors="replace"))
+
+    def _post(self, body: bytes) -> None:
+        url = self._settings.url
+        try:
+            self._client.api_client.call_api(
+                self._route,
+                "POST",
+                query_params=self._query,
+                header_params=dict(self._headers),
+                body=body,
+            )
+        except ApiException as error:
+            answer = f"{error.status} {str(error.message or error.reason).strip()[:300]}"
+            raise InfluxError(f"{url}{self._route} answered {answer}") from None
+        except (HTTPError, OSError) as error:
+            raise InfluxError(f"{url} is out of reach: {error}") from None
+
+
+def _authorization(settings: InfluxSettings) -> dict[str, str]:
+    if settings.token is not None:
+        return {"Authorization": f"Token {settings.token.reveal()}"}
+    if settings.password is not None:
+        login = f"{settings.username}:{settings.password.reveal()}"
+        return {"Authorization": f"Basic {base64.b64encode(login.encode()).decode()}"}
+    return {}
+
+
+def to_lines(result: Result, mode: str) -> Iterator[str]:
+    """The points of a result. Its summary is last, so whoever sees that finds the rest too."""
+    common = _tags(("feeder", "mode"), (result.feeder, mode))
+    time_ns = to_us(result.time) * 1000
+    tables = dict(result.tables)
+    if isinstance(result, CycleResult):
+        tables["rejected"] = _rejected(result.readings)
+        messages: dict[str, list[str]] = {}
+        for finding in result.findings:
+            messages.setdefault(finding.kind, []).append(finding.message)
+        for kind, texts in messages.items():
+            fields = _fields({"count": len(texts), "message": "; ".join(texts)[:4000]})
+            yield f"finding{common}{_tags(('kind',), (kind,))} {fields} {time_ns}"
+    for measurement, (name, tag_names, field_names) in _SCHEMA.items():
+        if name in tables:
+            for tags, fields in _rows(tables[name], tag_names, field_names):
+                yield f"{measurement}{common}{tags} {fields} {time_ns}"
+    cause, message, _ = result.failure or ("", "", ())
+    fields = _fields({"ok": not cause, "cause": cause, "message": message, **result.figures})
+    yield f"{'advice' if isinstance(result, AdviceResult) else 'cycle'}{common} {fields} {time_ns}"
+
+
+def _rejected(readings: Table) -> Table:
+    rows = np.flatnonzero(np.asarray(readings["verdict"]) == "rejected")
+    columns: Mapping[str, Any] = readings
+    return {name: [values[row] for row in rows] for name, values in columns.items()}
+
+
+def _rows(
+    table: Table, tag_names: tuple[str, ...], field_names: tuple[str, ...]
+) -> Iterator[tuple[str, str]]:
+    labels = zip(*(table[name] for name in tag_names), strict=True)
+    columns = [
+        np.asarray(table[name], str if name in _TEXT_FIELDS else float).tolist()
+        for name in field_names
+    ]
+    for label, *values in zip(labels, *columns, strict=True):
+        if fields := _fields(dict(zip(field_names, values, strict=True))):
+            yield _tags(tag_names, label), fields
+
+
+@lru_cache(maxsize=1 << 16)
+def _tags(names: tuple[str, ...], values: tuple[object, ...]) -> str:
+    """Line protocol has no empty tag, and no escape for a backslash that every version reads."""
+    texts = (str(value).replace("\\", "/").translate(_IN_TAG) for value in values)
+    return "".join(f",{name}={text}" for name, text in zip(names, texts, strict=True) if text)
+
+
+def _fields(fields: Mapping[str, object]) -> str:
+    """Every number is written as a float, so no field can change its type."""
+    texts = []
+    for name, value in fields.items():
+        if isinstance(value, str):
+            texts.append(f'{name}="{value.translate(_IN_TEXT)}"')
+        elif isinstance(value, bool):
+            texts.append(f"{name}={str(value).lower()}")
+        elif isinstance(value, int | float) and math.isfinite(value):
+            texts.append(f"{name}={value:.10g}")
+    return ",".join(texts)

@@ -1,0 +1,81 @@
+"""What sinks are given. A sink is a function that takes results."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import NamedTuple, Self, TypeAlias
+
+from feederscope.errors import SolveError
+from feederscope.estimator.estimate import Estimate
+from feederscope.estimator.findings import Finding
+from feederscope.files.output import Table
+from feederscope.network.channel import Channel
+from feederscope.optimizer import Advice
+from feederscope.powerflow import State
+
+Figures: TypeAlias = Mapping[str, bool | int | float | str]
+"""Named values, each always of one type."""
+
+
+class Failure(NamedTuple):
+    cause: str
+    """A fixed word for programs, such as `no_readings` or `not_converged`."""
+    message: str
+    elements: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, error: Exception) -> Self:
+        if isinstance(error, SolveError):
+            return cls(error.cause, str(error), error.elements)
+        return cls("internal_error", f"{type(error).__name__}: {error}")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class CycleResult:
+    """One cycle of one feeder. It has either an estimate or a failure."""
+
+    feeder: str
+    time: datetime
+    tables: Mapping[str, Table]
+    """`readings`; with an estimate, also `voltages`, `branches`, `ders`, `controls`, `loads`."""
+    failure: Failure | None = None
+    estimate: Estimate | None = None
+    flow: State | None = None
+    """The load flow of the estimated loads, with DERs on their curves."""
+    findings: tuple[Finding, ...] = ()
+    switched: tuple[tuple[Channel, float], ...] = ()
+    """The statuses and taps that have changed since the last estimate, with their new values."""
+    figures: Figures = field(default_factory=dict)
+
+    @property
+    def readings(self) -> Table:
+        return self.tables["readings"]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AdviceResult:
+    """The corrective OPF of the cycle at `time`. It has either advice or a failure."""
+
+    feeder: str
+    time: datetime
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    """With advice, `actions` and `violations`."""
+    failure: Failure | None = None
+    advice: Advice | None = None
+    figures: Figures = field(default_factory=dict)
+
+
+Result: TypeAlias = CycleResult | AdviceResult
+Sink: TypeAlias = Callable[[Result], None]
+
+
+def for_storage(result: Result) -> Result:
+    """What is stored of a result, which is small enough to wait in a queue.
+
+    An estimate holds a factorisation. `branches` is the largest table by far, and a load flow of
+    the stored loads and settings gives its flows again.
+    """
+    if isinstance(result, AdviceResult):
+        return replace(result, advice=None)
+    tables = {name: table for name, table in result.tables.items() if name != "branches"}
+    return replace(result, tables=tables, estimate=None, flow=None)

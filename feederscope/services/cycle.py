@@ -1,0 +1,225 @@
+"""One cycle: scan, topology and estimate, load flow, corrective OPF.
+
+Nothing here reads a clock or a socket. The daemon and a replay both call it, and so agree.
+"""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from feederscope.adapters.results import AdviceResult, CycleResult, Failure, Figures
+from feederscope.errors import SolveError
+from feederscope.estimator.estimate import Estimate
+from feederscope.estimator.estimator import Estimator
+from feederscope.estimator.findings import Finding
+from feederscope.estimator.readings import QUALITIES
+from feederscope.files.output import Table
+from feederscope.network.channel import DISCRETE, Channel
+from feederscope.numerics.arrays import Bools
+from feederscope.optimizer import Advice, Optimizer
+from feederscope.powerflow import PowerFlow, State
+from feederscope.services.latest import Intake
+from feederscope.services.logs import Throttle
+from feederscope.services.site import Feeder
+
+_log = logging.getLogger(__name__)
+
+
+class NoReadingsError(SolveError):
+    """An estimate would only repeat the model's own loads, and look as if it were measured."""
+
+    cause = "no_readings"
+
+
+class Cycle:
+    """What one feeder carries from cycle to cycle."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder = feeder
+        self._estimator = Estimator(feeder.circuit, feeder.settings.estimator.pseudo_sigma)
+        self._flow = PowerFlow(feeder.circuit)
+        self._der_kva = {der.name: der.kva for der in feeder.circuit.network.ders}
+        self._positions: dict[Channel, float] = {}
+        self._bugs = Throttle(_log)
+
+    def run(self, intake: Intake) -> CycleResult:
+        """Never raises: a cycle that fails is a result that says why."""
+        try:
+            return self._succeed(intake)
+        except Exception as error:
+            if not isinstance(error, SolveError):
+                self._bugs.warn(f"{self._feeder.name}: a bug stopped the cycle", traceback=True)
+            tables = {"readings": _readings(intake, None)}
+            return CycleResult(self._feeder.name, intake.scan.time, tables, Failure.of(error))
+
+    def _succeed(self, intake: Intake) -> CycleResult:
+        is_discrete = np.array([each.quantity in DISCRETE for each in intake.scan.channels], bool)
+        estimate = self._estimate(intake, is_discrete)
+        readings = _readings(intake, estimate)
+        used = np.asarray(readings["verdict"]) == "used"
+        in_blackout = "dead" in readings["verdict"] and estimate.load_kva == 0
+        if not ((used & ~is_discrete).any() or in_blackout):
+            raise NoReadingsError(f"no usable measurement: {_tally(readings['verdict'])}")
+
+        findings = list(estimate.findings)
+        try:
+            flow = self._flow.solve_at(estimate.point, controls=False)
+        except SolveError as error:
+            flow = None
+            findings.append(Finding("no_load_flow", error.elements, f"load flow: {error}"))
+        ders = _ders(estimate, flow)
+        if estimate.consistent:
+            findings += self._off_curve(ders)
+
+        limits = self._feeder.settings.limits
+        tables = {
+            "readings": readings,
+            "voltages": estimate.voltages(limits.v_min_pu, limits.v_max_pu),
+            "branches": estimate.branches(),
+            "ders": ders,
+            "controls": estimate.controls(),
+            "loads": estimate.loads(),
+        }
+        return CycleResult(
+            self._feeder.name,
+            intake.scan.time,
+            tables,
+            estimate=estimate,
+            flow=flow,
+            findings=tuple(findings),
+            switched=self._switched(intake, used & is_discrete),
+            figures=_figures(estimate, used),
+        )
+
+    def _estimate(self, intake: Intake, is_discrete: Bools) -> Estimate:
+        offered = intake.scan.quality != QUALITIES.index("bad")
+        if (offered & ~is_discrete).any():
+            return self._estimator.estimate(intake.scan)
+        if offered.any():
+            with suppress(SolveError):
+                self._estimator.estimate(intake.scan)  # it remembers statuses and taps
+        raise NoReadingsError(f"no usable measurement: {_tally(_verdicts(intake, None))}")
+
+    def _off_curve(self, ders: dict[str, Any]) -> list[Finding]:
+        miss_kva = np.hypot(
+            np.subtract(ders["p_kw"], ders["curve_p_kw"]),
+            np.subtract(ders["q_kvar"], ders["curve_q_kvar"]),
+        )
+        rating_kva = np.array([self._der_kva.get(name, np.inf) for name in ders["element"]])
+        far = miss_kva > rating_kva * self._feeder.settings.der_tolerance_pct / 100
+        return [
+            Finding(
+                "der_off_curve",
+                (ders["element"][row],),
+                f"{ders['element'][row]} gives {ders['p_kw'][row]:.1f} kW and "
+                f"{ders['q_kvar'][row]:.1f} kvar, but its settings call for "
+                f"{ders['curve_p_kw'][row]:.1f} kW and {ders['curve_q_kvar'][row]:.1f} kvar",
+            )
+            for row in np.flatnonzero(far)
+        ]
+
+    def _switched(self, intake: Intake, known: Bools) -> tuple[tuple[Channel, float], ...]:
+        scan, before = intake.scan, self._positions
+        now = {scan.channels[row]: float(round(scan.value[row])) for row in np.flatnonzero(known)}
+        self._positions = before | now
+        return tuple((each, at) for each, at in now.items() if before.get(each, at) != at)
+
+
+class Adviser:
+    """The corrective OPF. It shares no state with `Cycle`, so it can run beside the next one."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._optimizer = Optimizer(feeder.circuit, feeder.study)
+        self._bugs = Throttle(_log)
+
+    def advise(
+        self, cycle: CycleResult, should_stop: Callable[[], bool] | None = None
+    ) -> AdviceResult:
+        """Advice on a cycle that has an estimate. Never raises."""
+        if cycle.estimate is None or not cycle.estimate.consistent:
+            failure = Failure("inconsistent", "the estimate does not pass the chi-square test")
+        elif cycle.flow is None:
+            failure = Failure("no_load_flow", "the estimated loads have no load flow")
+        else:
+            try:
+                advice = self._optimizer.correct(cycle.flow, cycle.estimate, should_stop)
+                return _advice_result(cycle, advice)
+            except Exception as error:
+                if not isinstance(error, SolveError):
+                    self._bugs.warn(f"{cycle.feeder}: a bug stopped the OPF", traceback=True)
+                failure = Failure.of(error)
+        return AdviceResult(cycle.feeder, cycle.time, failure=failure)
+
+
+def _readings(intake: Intake, estimate: Estimate | None) -> Table:
+    scan = intake.scan
+    table: dict[str, Any] = {
+        name: [channel[index] for channel in scan.channels]
+        for index, name in enumerate(Channel._fields)
+    }
+    table |= {"value": scan.value, "sigma": scan.sigma}
+    estimated = estimate.readings() if estimate else None
+    for name in ("estimate", "normalized_residual", "detectable_error", "checkable"):
+        table[name] = np.asarray(estimated[name]) if estimated else np.full(len(scan), np.nan)
+    return {**table, "verdict": _verdicts(intake, estimated), **intake.origin}
+
+
+def _verdicts(intake: Intake, estimated: Table | None) -> list[str]:
+    if estimated is None:
+        verdict = np.where(intake.scan.quality == QUALITIES.index("bad"), "bad_quality", "unused")
+    else:
+        verdict = np.asarray(estimated["verdict"])
+    return list(np.where(intake.left_out == "", verdict, intake.left_out).tolist())
+
+
+def _tally(verdicts: Any) -> str:
+    words, counts = np.unique(verdicts, return_counts=True)
+    return ", ".join(f"{count} {word}" for word, count in zip(words, counts, strict=True))
+
+
+def _ders(estimate: Estimate, flow: State | None) -> dict[str, Any]:
+    """Each DER as estimated, beside what its curves give in the load flow."""
+    table: dict[str, Any] = dict(estimate.ders())
+    on_curve = flow.ders() if flow else None
+    for name in ("p_kw", "q_kvar"):
+        table[f"curve_{name}"] = on_curve[name] if on_curve else np.full(len(table[name]), np.nan)
+    return table
+
+
+def _figures(estimate: Estimate, used: Bools) -> Figures:
+    figures: dict[str, bool | int | float] = {
+        "consistent": bool(estimate.consistent),
+        "objective": float(estimate.objective),
+        "degrees_of_freedom": int(estimate.degrees_of_freedom),
+        "readings": len(used),
+        "used": int(used.sum()),
+        "rejected": len(estimate.rejected),
+        "dead_buses": len(estimate.dead_buses),
+        "source_kw": float(estimate.source_kva.real),
+        "source_kvar": float(estimate.source_kva.imag),
+        "load_kw": float(estimate.load_kva.real),
+        "loss_kw": float(estimate.loss_kva.real),
+    }
+    is_phase = estimate.circuit.numbering.number[: len(estimate.v_pu)] <= 3
+    if (live := estimate.energized & is_phase & np.isfinite(estimate.v_pu)).any():
+        figures["v_min_pu"] = float(estimate.v_pu[live].min())
+        figures["v_max_pu"] = float(estimate.v_pu[live].max())
+        figures["sigma_max_pu"] = float(estimate.sigma_pu[live].max())
+    return figures
+
+
+def _advice_result(cycle: CycleResult, advice: Advice) -> AdviceResult:
+    columns = ("element", "quantity", "phase", "value", "limit")
+    violations = {name: [getattr(each, name) for each in advice.violations] for name in columns}
+    figures = {
+        "feasible": bool(advice.feasible),
+        "violations": len(advice.violations),
+        "remaining": len(advice.remaining),
+        "actions": len(advice.actions),
+        "curtailed_kw": float(advice.curtailed_kw),
+    }
+    tables = {"actions": advice.table(), "violations": violations}
+    return AdviceResult(cycle.feeder, cycle.time, tables, advice=advice, figures=figures)

@@ -1,0 +1,116 @@
+"""Keeping a source connected, and passing its samples to the feeders that use them."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from feederscope.adapters.recording import SAMPLE, Samples
+from feederscope.adapters.source import Batch, Dropped, Source
+from feederscope.estimator.readings import QUALITIES
+from feederscope.services.config import SourceSettings
+from feederscope.services.latest import signals_of
+from feederscope.services.logs import Throttle, one_line
+from feederscope.services.metrics import Metrics
+from feederscope.services.points import Point
+
+FIRST_RETRY_S = 0.25
+LONGEST_RETRY_S = 15.0
+
+_log = logging.getLogger(__name__)
+
+
+class Inbox:
+    """A feeder's samples since its last cycle. Only the event loop touches it."""
+
+    def __init__(self, points: Sequence[Point]) -> None:
+        self.points = points
+        self.signals = signals_of(points)
+        self.rows: list[tuple[float, ...]] = []
+
+    def empty(self) -> Samples:
+        rows, self.rows = self.rows, []
+        return np.array(rows, SAMPLE)
+
+
+class Link:
+    """One source and its health."""
+
+    def __init__(
+        self, name: str, settings: SourceSettings, inboxes: Sequence[Inbox], metrics: Metrics
+    ) -> None:
+        self.name, self.protocol = name, settings.protocol
+        self.connected = False
+        self.error: str | None = None
+        self.readings = self.dropped = 0
+        self.last_reading_s: float | None = None
+        self.last_drop: str | None = None
+
+        self._routes: dict[str, list[tuple[Inbox, int]]] = {}
+        for inbox in inboxes:
+            for index, (source, key) in enumerate(inbox.signals):
+                if source == name:
+                    self._routes.setdefault(key, []).append((inbox, index))
+        points = (point for inbox in inboxes for point in inbox.points if point.source == name)
+        signals: list[Any] = list(dict.fromkeys(point.signal for point in points))
+        self._source: Source = partial(settings.connect, signals)
+        self._reading_count = metrics.readings.labels(self.protocol)
+        self._drop_count = metrics.dropped.labels(name)
+        metrics.connected.labels(name).set_function(lambda: self.connected)
+        self._throttle = Throttle(_log)
+
+    async def run(self) -> None:
+        """Listen until cancelled, connecting again after any failure, ever more slowly."""
+        if not self._routes:
+            self.error = "no point uses it"
+            return
+        delay_s = FIRST_RETRY_S
+        while True:
+            readings_before = self.readings
+            try:
+                await self._listen()
+            except Exception as error:  # each library has its own, and none may end the daemon
+                self._report(error)
+            # A library that fails while it closes replaces our cancellation with its own error.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
+            if self.readings > readings_before:
+                delay_s = FIRST_RETRY_S
+            await asyncio.sleep(delay_s)
+            delay_s = min(2 * delay_s, LONGEST_RETRY_S)
+
+    async def _listen(self) -> None:
+        async with self._source() as batches:
+            _log.info("source %s: connected", one_line(self.name))
+            self.connected, self.error = True, None
+            try:
+                async for batch in batches:
+                    self._deliver(batch)
+            finally:
+                self.connected = False
+
+    def _deliver(self, batch: Batch) -> None:
+        readings = 0
+        for item in batch:
+            if isinstance(item, Dropped):
+                self.dropped, self.last_drop = self.dropped + 1, item.reason
+                self._drop_count.inc()
+                self._throttle.warn(f"source {self.name}: dropped {item.reason}")
+                continue
+            readings += 1
+            key, value, quality, *times_s = item
+            for inbox, index in self._routes[key]:
+                inbox.rows.append((index, value, QUALITIES.index(quality), *times_s))
+        if readings:
+            self.readings, self.last_reading_s = self.readings + readings, time.time()
+            self._reading_count.inc(readings)
+
+    def _report(self, error: Exception) -> None:
+        message = str(error) or type(error).__name__
+        if message != self.error:
+            _log.warning("%s", one_line(f"source {self.name}: {message}; trying again"))
+        self.error = message

@@ -1,0 +1,60 @@
+"""What is known of a feeder now."""
+
+import threading
+import time
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from feederscope.adapters.results import AdviceResult, CycleResult, Result
+
+_GRACE_S = 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    name: str
+    cycles: int = 0
+    last: CycleResult | None = None
+    good: CycleResult | None = None
+    """The last cycle that gave an estimate."""
+    advice: AdviceResult | None = None
+    stale: bool = True
+    """There is no estimate, or it may no longer describe the feeder."""
+
+
+class Board:
+    """A sink that keeps a feeder's latest results, for any thread to read."""
+
+    def __init__(self, name: str, cycle_s: float) -> None:
+        self._status = Status(name)
+        self._patience_s = 2 * cycle_s + _GRACE_S
+        self._overdue_at = 0.0
+        self._advice_from: datetime | None = None
+        self._lock = threading.Lock()
+
+    def write(self, result: Result) -> None:
+        with self._lock:
+            if isinstance(result, CycleResult):
+                self._take_cycle(result)
+            elif self._advice_from is not None and result.time >= self._advice_from:
+                self._status = replace(self._status, advice=result)
+
+    def read(self) -> Status:
+        """A cycle that hangs reports no failure, so silence too makes the state stale."""
+        with self._lock:
+            if time.monotonic() > self._overdue_at:
+                return replace(self._status, stale=True, advice=None)
+            return self._status
+
+    def _take_cycle(self, result: CycleResult) -> None:
+        """Advice is withdrawn by a failure, by an inconsistent estimate, and by switching."""
+        before = self._status
+        trusted = result.figures.get("consistent", False)
+        advice = before.advice if trusted and not result.switched else None
+        if not trusted or result.switched or self._advice_from is None:
+            self._advice_from = result.time
+        good = before.good if result.failure else result
+        self._status = Status(
+            before.name, before.cycles + 1, result, good, advice, good is not result
+        )
+        self._overdue_at = time.monotonic() + self._patience_s
