@@ -2,6 +2,7 @@
 
 import argparse
 
+from feederscope.cli import timeseries
 from feederscope.cli.report import STATE_TABLES, Report, describe, figures, say
 from feederscope.errors import InputError, listed
 from feederscope.files.problems import Problems
@@ -14,7 +15,11 @@ from feederscope.powerflow import PowerFlow, State
 def run(arguments: argparse.Namespace) -> int:
     flow = PowerFlow(read_network(arguments.network, arguments.ders))
     point = _operating_point(flow.circuit, arguments)
-    with Report(arguments, "powerflow", STATE_TABLES) as report:
+    if not arguments.shapes and (arguments.step_s or arguments.hours or arguments.start_hour):
+        raise InputError("--step-s, --hours and --start-hour go with --shapes")
+    if arguments.profile or arguments.shapes:
+        return timeseries.run(arguments, flow, point)
+    with Report(arguments, "powerflow", ("series.csv", *STATE_TABLES)) as report:
         report.introduce(flow.circuit.network)
         state = flow.solve_at(point)
         report.summary |= {"load_scale": arguments.load_scale} | figures(state)

@@ -17,7 +17,7 @@ from feederscope.powerflow import State
 
 STATE_TABLES = ("voltages.csv", "branches.csv", "loads.csv", "ders.csv", "controls.csv")
 
-_INPUT_ARGUMENTS = ("network", "ders", "readings", "study")
+_INPUT_ARGUMENTS = ("network", "ders", "readings", "study", "profile")
 
 
 class Report:

@@ -9,6 +9,7 @@ from typing import TypeAlias
 _Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 _NETWORK = "an OpenDSS script, a folder of CSV tables, a MATPOWER case, or 'demo'"
+_ZONE = "of times with no offset, such as UTC or Europe/Madrid"
 
 
 def add_commands(commands: _Commands) -> None:
@@ -31,6 +32,7 @@ def add_commands(commands: _Commands) -> None:
             metavar="ELEMENT",
             help=f"{verb} a switch, line, transformer or capacitor; may be repeated",
         )
+    _add_time_series(powerflow)
 
     estimate = _study(commands, "estimate", "estimate the state at each time in a file of readings")
     estimate.add_argument("network", metavar="NETWORK", help=_NETWORK)
@@ -43,12 +45,37 @@ def add_commands(commands: _Commands) -> None:
         help="relative deviation of the loads that have no reading (default 0.3)",
     )
     estimate.add_argument(
-        "--timezone", metavar="ZONE", help="of times with no offset, such as UTC or Europe/Madrid"
+        "--no-pseudo", action="store_true", help="use meters alone, and name what is unobservable"
     )
+    estimate.add_argument(
+        "--shapes", action="store_true", help="expect the model's load shapes at each scan's time"
+    )
+    estimate.add_argument("--timezone", metavar="ZONE", help=_ZONE)
+
+    meters = _study(commands, "meters", "rank the next meters by the uncertainty that each removes")
+    meters.add_argument("network", metavar="NETWORK", help=_NETWORK)
+    meters.add_argument(
+        "--readings", metavar="FILE", type=Path, help="readings from the meters already installed"
+    )
+    meters.add_argument("--count", type=int, default=10, help="how many to choose (default 10)")
+    meters.add_argument("--pseudo-sigma", type=_positive, default=0.3, metavar="X")
+    meters.add_argument("--timezone", metavar="ZONE", help=_ZONE)
 
     optimize = _study(commands, "optimize", "find the least action that clears all violations")
     optimize.add_argument("network", metavar="NETWORK", help=_NETWORK)
     optimize.add_argument("study", metavar="STUDY.toml", type=Path, help="limits and controls")
+
+
+def _add_time_series(powerflow: argparse.ArgumentParser) -> None:
+    group = powerflow.add_argument_group("time series")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument("--profile", type=Path, metavar="FILE", help="solve each row of this table")
+    source.add_argument("--shapes", action="store_true", help="follow the model's load shapes")
+    group.add_argument("--step-s", type=_positive, metavar="S", help="default: the shapes' own")
+    group.add_argument("--hours", type=_positive, metavar="H", help="default: the shapes' period")
+    group.add_argument("--start-hour", type=_not_negative, default=0.0, metavar="H")
+    group.add_argument("--timezone", metavar="ZONE", help=_ZONE)
+    group.add_argument("--series-only", action="store_true", help="write one row a step, no more")
 
 
 def _study(commands: _Commands, name: str, job: str) -> argparse.ArgumentParser:

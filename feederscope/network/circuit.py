@@ -21,7 +21,7 @@ from feederscope.network.ratings import Ratings
 from feederscope.network.stamps import Stamper
 from feederscope.network.topology import Topology, find_topology
 from feederscope.network.wiring import node_number
-from feederscope.numerics.arrays import Floats, Ints, owners_of, starts_of
+from feederscope.numerics.arrays import Ints, owners_of, starts_of
 
 
 class Circuit:
@@ -38,6 +38,7 @@ class Circuit:
         self.base_volts = self.numbering.base_volts[: self.numbering.visible]
         self.conductors = Conductors(network, self.numbering)
         self.ports = Ports(network, self.numbering, self.conductors)
+        self.available_kw = primemovers.Availability(network.ders)
         self.switches = [line for line in network.lines if line.is_switch and not line.part_of]
         self.der_index = {der.name: k for k, der in enumerate(network.ders)}
 
@@ -119,9 +120,6 @@ class Circuit:
         if found not in self._tap_index:
             raise InputError(f"{found} has no tap changer")
         return self._tap_index[found]
-
-    def available_kw(self, scale: Floats) -> Floats:
-        return primemovers.available_kw(self.network.ders, scale)
 
     def equations(self, point: OperatingPoint) -> Equations:
         """The equations for a point's switch states and taps. Recent ones are kept."""

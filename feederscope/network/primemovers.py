@@ -1,6 +1,7 @@
 """The power that sun and wind make available."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,19 +14,27 @@ def value_at(curve: Curve, x: float) -> float:
     return float(np.interp(x, *zip(*curve, strict=True)))
 
 
-def available_kw(ders: Sequence[Der], scale: Floats) -> Floats:
-    """Each DER's power, with its `kw` or its array's irradiance multiplied by `scale`."""
-    scales = np.broadcast_to(scale, len(ders))
-    return np.array([_available_kw(der, k) for der, k in zip(ders, scales, strict=True)], float)
+class Availability:
+    """Each DER's power, with its `kw` or its array's irradiance multiplied by a scale."""
 
+    def __init__(self, ders: Sequence[Der]) -> None:
+        self._kw = np.array([der.kw for der in ders], float)
+        self._kva = np.array([der.kva for der in ders], float)
+        self._cut_in_kw = np.full(len(ders), -np.inf)
+        self._by_efficiency: dict[Curve, list[int]] = defaultdict(list)
+        for k, der in enumerate(ders):
+            if array := der.array:
+                derating = value_at(array.temperature_factor, array.temperature_c)
+                self._kw[k] = array.pmpp_kw * array.irradiance_kw_m2 * derating
+                self._cut_in_kw[k] = array.cut_in_kw
+                self._by_efficiency[array.efficiency].append(k)
 
-def _available_kw(der: Der, scale: float) -> float:
-    array = der.array
-    if array is None:
-        return der.kw * scale
-    derating = value_at(array.temperature_factor, array.temperature_c)
-    dc_kw = array.pmpp_kw * array.irradiance_kw_m2 * scale * derating
-    return dc_kw * value_at(array.efficiency, dc_kw / der.kva) if dc_kw >= array.cut_in_kw else 0.0
+    def __call__(self, scale: Floats) -> Floats:
+        kw = self._kw * scale
+        kw[kw < self._cut_in_kw] = 0
+        for curve, k in self._by_efficiency.items():
+            kw[k] *= np.interp(kw[k] / self._kva[k], *zip(*curve, strict=True))
+        return kw
 
 
 def shaft_kw(machine: InductionMachine, scale: float = 1.0) -> float:

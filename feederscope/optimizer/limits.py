@@ -9,10 +9,10 @@ from scipy.sparse import vstack
 from feederscope.files.problems import Problems
 from feederscope.network.circuit import Circuit
 from feederscope.network.nodes import BASE_KVA
+from feederscope.network.patterns import matching
 from feederscope.network.topology import Topology
 from feederscope.numerics.arrays import Complexes, Floats, Ints, starts_of
 from feederscope.numerics.sparse import Sparse, diagonal, from_entries
-from feederscope.optimizer.patterns import matching
 from feederscope.optimizer.quantities import Magnitude, Power, Quantity, Ratio
 from feederscope.optimizer.study import Limits
 from feederscope.powerflow import State

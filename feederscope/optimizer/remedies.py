@@ -9,12 +9,12 @@ from scipy.sparse import vstack
 from feederscope.errors import InputError
 from feederscope.files.problems import Problems
 from feederscope.network.circuit import Circuit
+from feederscope.network.patterns import matching
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Floats, starts_of
 from feederscope.numerics.sparse import Sparse
 from feederscope.optimizer.der_levers import Batteries, Curtailment, Reactive
 from feederscope.optimizer.levers import Action, Banks, Levers, Shedding, Taps
-from feederscope.optimizer.patterns import matching
 from feederscope.optimizer.study import Controls, LoadTerms
 from feederscope.powerflow import State
 
