@@ -256,7 +256,7 @@ def _find_header(
 
     best = max(candidates, key=lambda candidate: likeness(candidate[2]), default=None)
     if best is None or not any(likeness(best[2])):
-        raise InputError(f"{path}: has no header; it needs the columns {', '.join(required)}")
+        raise InputError(f"{path}: has no header; it needs the columns {', '.join(required or optional)}")
     return best
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
-Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
+Sparse: TypeAlias = Any
+"""A `csr_array`. SciPy's stubs cannot tell whether its product is sparse or dense."""
 
 
 def from_entries(

@@ -16,7 +16,6 @@ from feederscope.network.patterns import matching
 from feederscope.numerics.arrays import Floats
 
 _CLOCKS = ("time", "hour")
-_REMARKS = ("note", "comment", "description")
 _MOST_MULTIPLE = 20.0
 """Beyond this, a column is surely in per cent, kW or W/m2."""
 
@@ -53,12 +52,16 @@ class Profile:
         self._check()
 
     def __iter__(self) -> Iterator[Step]:
-        return map(self._step, read_table(self.path, (), other_columns=True))
+        return map(self._step, self._rows())
+
+    def _rows(self, problems: Problems | None = None) -> Iterator[Row]:
+        known = (*_CLOCKS, "load", "sun", "source_pu", *self._extra)
+        return read_table(self.path, (), known, other_columns=True, problems=problems)
 
     def _check(self) -> None:
         last_h = -math.inf
         with Problems() as problems:
-            for row in read_table(self.path, (), other_columns=True, problems=problems):
+            for row in self._rows(problems):
                 if not self.count:
                     self._read_header(row)
                 self.count += 1
@@ -81,7 +84,7 @@ class Profile:
             "load": [load.name for load in network.loads],
             "sun": [der.name for der in network.ders if not der.rated_charge_kw],
         }
-        known = (*_CLOCKS, *_REMARKS, "source_pu", *self._extra)
+        known = (*_CLOCKS, "source_pu", *self._extra)
         self._columns = [column for column in row.columns if column not in known]
         self._columns.sort(key=lambda column: column not in groups)
         for k, column in enumerate(self._columns):

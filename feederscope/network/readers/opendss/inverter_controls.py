@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from feederscope.network.generation import Curve, Der, VoltVar, VoltWatt, WattVar
-from feederscope.network.primemovers import available_kw, value_at
+from feederscope.network.primemovers import Availability, value_at
 from feederscope.network.readers.opendss.curves import curve, scaled
 from feederscope.network.readers.opendss.parsed import Parsed, Record
 from feederscope.network.wiring import GROUND, NEUTRAL
@@ -132,7 +132,7 @@ def _of_kvar_limits(points: Curve, record: Record) -> Curve:
 
 def output_kw(der: Der) -> float:
     """As the script leaves it, before any control or the kVA limit."""
-    return min(float(available_kw([der], np.ones(1))[0]), der.rated_kw)
+    return min(float(Availability([der])(np.ones(1))[0]), der.rated_kw)
 
 
 def nameplate_kw(record: Record) -> float:
