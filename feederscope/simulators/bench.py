@@ -1,0 +1,71 @@
+"""A lab's configuration together with the files that it names, read and checked."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from feederscope.errors import InputError
+from feederscope.files.problems import Problems
+from feederscope.files.toml import read_toml
+from feederscope.network.circuit import Circuit
+from feederscope.network.readers import read_network
+from feederscope.services.points import Point, read_points
+from feederscope.simulators.config import LabConfig
+from feederscope.simulators.point_list import write_point_list
+from feederscope.simulators.profiles import CLEAR_WEEKDAY, Profile, read_profile
+from feederscope.simulators.scenario import Scenario, read_scenario
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Bench:
+    config: LabConfig
+    circuit: Circuit
+    points: tuple[Point, ...]
+    profile: Profile
+    scenario: Scenario
+
+
+def load_bench(path: Path, circuit: Circuit | None = None, point_list: Path | None = None) -> Bench:
+    """Raises one InputError with every problem. The arguments replace what the file names."""
+    config = read_toml(path, LabConfig)
+    config = config.model_copy(update={"points": point_list or config.points})
+    profile, scenario = CLEAR_WEEKDAY, Scenario()
+    with Problems() as problems:
+        if config.profile.table is not None:
+            with problems.collect():
+                profile = read_profile(config.profile.table)
+        circuit = circuit or read_circuit(path, config)
+        points = _points(config, circuit)
+        for name, server in config.servers.items():
+            with problems.collect(f"{config.points or path}, source {name}"):
+                server.check(list(signals_on(name, points)))
+        if config.scenario is not None:
+            scenario = read_scenario(config.scenario, circuit, points)
+    return Bench(config, circuit, points, profile, scenario)
+
+
+def read_circuit(path: Path, config: LabConfig) -> Circuit:
+    try:
+        return Circuit(read_network(config.network, config.ders))
+    except InputError as error:
+        raise error.at(f"{path}, key network") from None
+
+
+def signals_on(server: str, points: Sequence[Point]) -> dict[Any, int]:
+    """A server's signals, each with the index of the first point that it carries."""
+    signals: dict[Any, int] = {}
+    for index, point in enumerate(points):
+        if point.source == server:
+            signals.setdefault(point.signal, index)
+    return signals
+
+
+def _points(config: LabConfig, circuit: Circuit) -> tuple[Point, ...]:
+    if config.points is not None:
+        return tuple(read_points(config.points, circuit, config.sources()))
+    with tempfile.TemporaryDirectory() as folder:
+        placed = Path(folder, "points.csv")
+        write_point_list(placed, circuit, config)
+        return tuple(read_points(placed, circuit, config.sources()))

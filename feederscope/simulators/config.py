@@ -1,0 +1,66 @@
+"""The lab's configuration file."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from feederscope.adapters.settings import FilePath, Settings, beside_file
+from feederscope.network.readers.builtin import BUILTIN
+from feederscope.services.config import SourceSettings
+from feederscope.simulators.servers import ServerSettings
+from feederscope.simulators.servers.modbus import ModbusServerSettings
+from feederscope.simulators.servers.mqtt import MqttServerSettings
+from feederscope.simulators.servers.opcua import OpcUaServerSettings
+
+USUAL_SERVERS: dict[str, ServerSettings] = {
+    "substation": OpcUaServerSettings(),
+    "rtus": ModbusServerSettings(),
+    "meters": MqttServerSettings(),
+}
+
+
+class ProfileSettings(Settings):
+    table: FilePath | None = None
+    start_hour: float = Field(default=14.0, ge=0)
+    speed: float = Field(default=1.0, ge=0, le=1e6)
+    """Seconds of the profile for each real one."""
+    load_spread: float = Field(default=0.1, ge=0, le=1)
+    """The relative deviation of each load from the profile."""
+
+
+class PlacementSettings(Settings):
+    max_rtus: int = Field(default=30, ge=0, le=246)
+    smart_meter_share: float = Field(default=0.7, ge=0, le=1)
+    max_smart_meters: int = Field(default=300, ge=0)
+
+
+class LabConfig(Settings):
+    format: Literal[1] = 1
+    network: str = Field(min_length=1)
+    ders: FilePath | None = None
+    points: FilePath | None = None
+    """Without a point list, meters are placed automatically."""
+    scenario: FilePath | None = None
+    step_s: float = Field(default=1.0, ge=0.05, le=3600)
+    seed: int = Field(default=1, ge=0)
+    noise: float = Field(default=1.0, ge=0, le=1000)
+    profile: ProfileSettings = ProfileSettings()
+    placement: PlacementSettings = PlacementSettings()
+    servers: dict[str, ServerSettings] = Field(default=USUAL_SERVERS, min_length=1)
+
+    @field_validator("network")
+    @classmethod
+    def _locate(cls, network: str, info: ValidationInfo) -> str:
+        is_file = network.lower() not in BUILTIN
+        return str(beside_file(Path(network), info).absolute()) if is_file else network
+
+    @model_validator(mode="after")
+    def _distinct_servers(self) -> Self:
+        if len({name.lower() for name in self.servers}) < len(self.servers):
+            raise ValueError("two servers have names that differ only in case")
+        return self
+
+    def sources(self) -> dict[str, SourceSettings]:
+        """The servers as a daemon sees them."""
+        return {name: server.source(self.step_s) for name, server in self.servers.items()}

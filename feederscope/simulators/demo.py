@@ -1,0 +1,98 @@
+"""The lab and the daemon in one process, on the built-in network."""
+
+import asyncio
+import tempfile
+from collections.abc import Callable
+from datetime import datetime
+from importlib.resources import files
+from pathlib import Path
+
+from feederscope.adapters.results import AdviceResult, CycleResult, Result
+from feederscope.files.output import write_text
+from feederscope.services.daemon import Daemon
+from feederscope.services.site import Site, load_site
+from feederscope.services.summary import describe
+from feederscope.simulators.bench import Bench
+from feederscope.simulators.config import USUAL_SERVERS
+from feederscope.simulators.lab import Lab
+from feederscope.simulators.servers.base import LOOPBACK, check_free, free_port
+from feederscope.simulators.starter import daemon_toml, lab_toml, start_from_config
+
+_STUDY = """\
+[feeders.limits]
+v_min_pu = 0.95
+v_max_pu = 1.05
+use_ratings = true
+
+[feeders.controls]
+taps = false  # the regulators stay under their own control
+flexible_loads = ["load.flex_*"]
+
+[history]
+keep_days = 0.05
+
+[recording]
+keep_days = 0.05
+"""
+
+
+async def run_demo(port: int, duration_s: float | None, show: Callable[[str], None]) -> None:
+    """Run until cancelled, or for `duration_s` once it is up. Its files are temporary."""
+    check_free(LOOPBACK, port)
+    show("Starting. The first run compiles the solvers, which takes a little longer.")
+    with tempfile.TemporaryDirectory(prefix="feederscope-demo-") as folder:
+        bench, site = _prepare(Path(folder), port)
+        lab = Lab(bench, announce=lambda news: show(f"--- lab: {news}"))
+        narrator = _Narrator(show, on_start=lambda: lab.play(bench.scenario))
+        async with lab, Daemon(site, [narrator.take]) as daemon:
+            show(f"feederscope is at {daemon.url}  (Ctrl-C stops it)")
+            await lab.run(duration_s)
+
+
+def _prepare(folder: Path, port: int) -> tuple[Bench, Site]:
+    """The files that `feederscope lab demo --write` gives, with a scenario and flexible loads."""
+    ports = {name: free_port() for name in USUAL_SERVERS}
+    write_text(folder / "lab.toml", lab_toml("demo", None, ports))
+    scenario = files("feederscope.simulators").joinpath("demo_scenario.toml").read_text("utf-8")
+    write_text(folder / "scenario.toml", scenario)
+    bench, _, daemon = start_from_config(folder / "lab.toml", folder)
+    write_text(daemon, daemon_toml(bench, folder, folder / "points.csv", _STUDY, port))
+    return bench, load_site(daemon)
+
+
+class _Narrator:
+    """Shows each cycle, and advice when its worst violation changes.
+
+    It starts, and calls `on_start`, with the first cycle that has heard every meter. By then the
+    solvers are compiled, so the story is not played to a daemon that cannot yet follow it.
+    """
+
+    def __init__(self, show: Callable[[str], None], on_start: Callable[[], None]) -> None:
+        self._show, self._on_start, self._loop = show, on_start, asyncio.get_running_loop()
+        self._since: datetime | None = None
+        self._subject: object = []
+
+    def take(self, result: Result) -> None:
+        self._loop.call_soon_threadsafe(self._tell, result)
+
+    def _tell(self, result: Result) -> None:
+        if self._since is None and isinstance(result, CycleResult) and _has_heard_all(result):
+            self._since = result.time
+            self._on_start()
+        if self._since is None or result.time < self._since:
+            return
+        if isinstance(result, AdviceResult):
+            earlier, self._subject = self._subject, _subject_of(result)
+            if self._subject == earlier:
+                return
+        self._show(describe(result))
+
+
+def _subject_of(result: AdviceResult) -> object:
+    if result.advice is None:
+        return result.failure and result.failure.cause
+    return [worst.element for worst in result.advice.violations[:1]]
+
+
+def _has_heard_all(result: CycleResult) -> bool:
+    return {"no_data", "expired"}.isdisjoint(result.readings["verdict"])

@@ -1,0 +1,31 @@
+"""Meters: from a channel's true value to the raw number that goes on the wire."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from feederscope.network.channel import DISCRETE
+from feederscope.numerics.arrays import Floats
+from feederscope.services.points import Point
+
+
+class Meters:
+    """Each adds Gaussian noise of the deviation that its point states, times `noise`."""
+
+    def __init__(self, points: Sequence[Point], noise: float, random: np.random.Generator) -> None:
+        self.channels = tuple(point.channel for point in points)
+        self._scale, self._offset, self._sigma, self._sigma_pct = np.array(
+            [(point.scale, point.offset, point.sigma, point.sigma_pct) for point in points]
+        ).T
+        quantities = [channel.quantity for channel in self.channels]
+        self._noise = np.where(np.isin(quantities, DISCRETE), 0.0, noise)
+        self._is_magnitude = np.isin(quantities, ("v", "i"))
+        self._random = random
+
+    def raw(self, sensed: Floats) -> Floats:
+        """An exact zero, as on a dead section, stays zero, and no magnitude is negative."""
+        sigma = self._noise * np.hypot(self._sigma, sensed * self._sigma_pct / 100)
+        value = sensed + sigma * self._random.standard_normal(len(sensed)) * (sensed != 0)
+        value = np.where(self._is_magnitude, np.abs(value), value)
+        raw: Floats = (value - self._offset) / self._scale
+        return raw

@@ -1,0 +1,14 @@
+"""Real protocol servers that carry the lab's readings: one module a protocol."""
+
+from typing import Annotated, TypeAlias
+
+from pydantic import Field
+
+from feederscope.simulators.servers.modbus import ModbusServerSettings
+from feederscope.simulators.servers.mqtt import MqttServerSettings
+from feederscope.simulators.servers.opcua import OpcUaServerSettings
+
+ServerSettings: TypeAlias = Annotated[
+    ModbusServerSettings | MqttServerSettings | OpcUaServerSettings,
+    Field(discriminator="protocol"),
+]

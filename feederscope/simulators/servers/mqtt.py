@@ -1,0 +1,144 @@
+"""Smart meters that publish JSON, to an embedded MQTT broker or to one that is already there."""
+
+import json
+import logging
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import Any, Literal, Self
+
+import aiomqtt
+from amqtt.broker import Broker
+from pydantic import model_validator
+
+from feederscope.adapters.mqtt import MqttSettings, Topic
+from feederscope.adapters.settings import Host, Port, Secret, Settings
+from feederscope.errors import InputError
+from feederscope.files.times import format_time
+from feederscope.simulators.servers.base import (
+    LOOPBACK,
+    Frame,
+    Publish,
+    check_free,
+    endpoint,
+    reachable,
+)
+
+_TIMEOUT_S = 3.0
+"""How long a broker that has just died can hold up a step."""
+
+_log = logging.getLogger(__name__)
+
+
+class MqttServerSettings(Settings):
+    protocol: Literal["mqtt"] = "mqtt"
+    host: Host = LOOPBACK
+    port: Port = 1884
+    embedded: bool = True
+    """False publishes to the broker at `host` and `port` instead of starting one there."""
+    username: str | None = None
+    password: Secret | None = None
+
+    @model_validator(mode="after")
+    def _login(self) -> Self:
+        if self.embedded and (self.username or self.password):
+            raise ValueError("the embedded broker has no logins; set embedded = false")
+        if self.password and not self.username:
+            raise ValueError("a password needs a username")
+        return self
+
+    def source(self, step_s: float) -> MqttSettings:
+        """How a daemon reads these meters."""
+        return MqttSettings(
+            protocol="mqtt",
+            host=reachable(self.host),
+            port=self.port,
+            username=self.username,
+            password=self.password,
+        )
+
+    def check(self, signals: Sequence[Topic]) -> None:
+        """No field can be both a number and an object, or take the place of the time."""
+        taken = {*signals, *(Topic(topic.name, "time") for topic in signals)}
+        for name, field in signals:
+            outer = [field[:at] for at, mark in enumerate(field) if mark == "."]
+            clashes = [part for part in outer if Topic(name, part) in taken]
+            if clashes or field == "time":
+                raise InputError(f"{name}: the field {[*clashes, field][0]} would hold two things")
+
+    @asynccontextmanager
+    async def serve(self, signals: Sequence[Topic]) -> AsyncIterator[Publish]:
+        async with AsyncExitStack() as stack:
+            if self.embedded:
+                await stack.enter_async_context(_broker(self.host, self.port))
+            meters = _Meters(self, signals)
+            stack.push_async_callback(meters.disconnect)
+            try:
+                await meters.connect()
+            except aiomqtt.MqttError as error:
+                place = endpoint(self.host, self.port)
+                raise InputError(f"cannot connect to the MQTT broker at {place}: {error}") from None
+            yield meters.publish
+
+
+@asynccontextmanager
+async def _broker(host: str, port: int) -> AsyncIterator[None]:
+    check_free(host, port)
+    open_to_all = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+    listener = {"type": "tcp", "bind": endpoint(host, port)}
+    broker = Broker({"listeners": {"default": listener}, "plugins": open_to_all})
+    await broker.start()
+    try:
+        yield
+    finally:
+        await broker.shutdown()
+
+
+class _Meters:
+    """While the broker is away frames are lost, and each one tries to connect again."""
+
+    def __init__(self, settings: MqttServerSettings, topics: Sequence[Topic]) -> None:
+        self._settings, self._topics = settings, topics
+        self._connection = AsyncExitStack()
+        self._client: aiomqtt.Client | None = None
+
+    async def connect(self) -> aiomqtt.Client:
+        settings = self._settings
+        client = aiomqtt.Client(
+            reachable(settings.host),
+            settings.port,
+            username=settings.username,
+            password=settings.password.reveal() if settings.password else None,
+            timeout=_TIMEOUT_S,
+        )
+        self._client = await self._connection.enter_async_context(client)
+        return client
+
+    async def disconnect(self) -> None:
+        self._client = None
+        with suppress(aiomqtt.MqttError):
+            await self._connection.aclose()
+
+    async def publish(self, frame: Frame) -> None:
+        try:
+            client = self._client or await self.connect()
+            for name, document in _documents(self._topics, frame).items():
+                await client.publish(name, json.dumps(document))
+        except aiomqtt.MqttError as error:
+            if self._client is not None:
+                _log.warning("lost the MQTT broker (%s); trying again at every step", error)
+            await self.disconnect()
+
+
+def _documents(topics: Sequence[Topic], frame: Frame) -> dict[str, dict[str, Any]]:
+    """A message for each topic with no silent signal. A dotted field nests."""
+    silent = {topic.name for topic, quiet in zip(topics, frame.silent, strict=True) if quiet}
+    stamp = format_time(frame.time)
+    documents: dict[str, dict[str, Any]] = {}
+    for topic, raw in zip(topics, frame.raw, strict=True):
+        if topic.name not in silent:
+            holder = documents.setdefault(topic.name, {"time": stamp})
+            *outer, innermost = topic.field.split(".")
+            for key in outer:
+                holder = holder.setdefault(key, {})
+            holder[innermost] = raw
+    return documents
