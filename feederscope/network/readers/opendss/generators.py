@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from feederscope.network.generation import (
     ConstantPowerFactor,
@@ -30,7 +31,7 @@ def fixed_generators(parsed: Parsed) -> Iterator[Der]:
         kva = max(record["kva"], math.hypot(kw, kvar))
         follows_kw = kw and record["model"] != _FIXED_Q
         power_factor = math.copysign(abs(kw) / (math.hypot(kw, kvar) or 1.0), kw * kvar or 1.0)
-        yield Der(
+        der = Der(
             record["name"],
             *device_wiring(record),
             kva=kva,
@@ -39,9 +40,9 @@ def fixed_generators(parsed: Parsed) -> Iterator[Der]:
             rated_charge_kw=kva if kw < 0 else 0.0,
             reactive=ConstantPowerFactor(power_factor) if follows_kw else ConstantQ(kvar),
             category=None,
-            impedance_outside_pu=voltage_range(parsed, record),
             shape=_shape(parsed, record),
         )
+        yield with_voltage_response(der, record)
 
 
 def regulating_generators(parsed: Parsed) -> Iterator[Generator]:
@@ -59,18 +60,19 @@ def regulating_generators(parsed: Parsed) -> Iterator[Generator]:
             )
 
 
-def voltage_range(parsed: Parsed, record: Record) -> tuple[float, float]:
-    """Where a generator or inverter holds its power."""
-    kind = record["name"].partition(".")[0]
-    is_inverter = kind != "generator" or record["model"] == _CURRENT_LIMITED
-    if is_inverter and record["balanced"] and record["phases"] == 3:
-        parsed.refuse(
-            record, "Balanced=yes is not supported; with Balanced=no its powers are equal"
-        )
-    if is_inverter and kind != "storage" and record.get("limitcurrent", True):
-        parsed.remark(record, "below Vminpu it is an impedance, not a limited current")
-        return record["vminpu"], math.inf
-    return (1.0, 1.0) if record["model"] == _IMPEDANCE else (record["vminpu"], record["vmaxpu"])
+def with_voltage_response(der: Der, record: Record) -> Der:
+    """What a generator or inverter does under unbalance, and outside its range of voltage."""
+    kind, model = der.name.partition(".")[0], record["model"]
+    is_inverter = kind != "generator" or model == _CURRENT_LIMITED
+    edges = (1.0, 1.0) if model == _IMPEDANCE else (record["vminpu"], record["vmaxpu"])
+    # Storage has a LimitCurrent too, but OpenDSS's load flow ignores it.
+    limits = kind != "storage" and model != _IMPEDANCE and record.get("limitcurrent", True)
+    return replace(
+        der,
+        impedance_outside_pu=edges,
+        limits_current=bool(is_inverter and limits),
+        balanced=bool(is_inverter and record["balanced"] and record["phases"] == 3),
+    )
 
 
 def _output(parsed: Parsed, record: Record) -> tuple[float, float]:

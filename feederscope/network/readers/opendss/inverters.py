@@ -7,7 +7,7 @@ from typing import Literal
 from feederscope.network.generation import ConstantPowerFactor, ConstantQ, Der, PvArray
 from feederscope.network.readers.opendss.connections import device_wiring
 from feederscope.network.readers.opendss.curves import curve
-from feederscope.network.readers.opendss.generators import voltage_range
+from feederscope.network.readers.opendss.generators import with_voltage_response
 from feederscope.network.readers.opendss.inverter_controls import (
     controls_of_inverters,
     nameplate_kw,
@@ -23,7 +23,7 @@ _DC_POWERS_PU = (0.0, 10.0)
 def inverters(parsed: Parsed) -> Iterator[Der]:
     controls = controls_of_inverters(parsed)
     for record in parsed.connected("pvsystem", "storage"):
-        der = _inverter(parsed, record)
+        der = with_voltage_response(_inverter(parsed, record), record)
         is_pv = record["name"].startswith("pvsystem.")
         der = _pv_system(parsed, record, der) if is_pv else _storage(parsed, record, der)
         for control in controls[der.name]:
@@ -47,7 +47,6 @@ def _inverter(parsed: Parsed, record: Record) -> Der:
         inject_kvar=record["kvarmax"],
         absorb_kvar=record["kvarmaxabs"],
         priority=_priority(record),
-        impedance_outside_pu=voltage_range(parsed, record),
     )
 
 

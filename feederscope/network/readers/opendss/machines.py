@@ -15,8 +15,7 @@ def machines(parsed: Parsed) -> Iterator[InductionMachine]:
         if record["slipoption"].startswith("f"):
             yield replace(machine, slip=record["slip"])
         else:
-            parsed.remark(record, "its shaft power is held, which draws its kW at rated voltage")
-            yield replace(machine, shaft_kw=-record["kw"] + _loss_kw(machine, record["kw"]))
+            yield replace(machine, shaft_kw=-record["kw"], kw_at_terminals=True)
 
 
 def _machine(parsed: Parsed, record: Record) -> InductionMachine:
@@ -33,18 +32,3 @@ def _machine(parsed: Parsed, record: Record) -> InductionMachine:
         magnetizing_pu=record["puxm"],
         shape=shape_name(parsed, record),
     )
-
-
-def _loss_kw(machine: InductionMachine, drawn_kw: float) -> float:
-    """The copper loss at rated voltage. Power is nearly proportional to slip, so this converges."""
-    stator, rotor = machine.stator_pu, machine.rotor_pu
-    slip, loss_pu = 0.0, 0.0
-    if not (rotor.real > 0 and machine.magnetizing_pu > 0 and machine.kva > 0):
-        return 0.0
-    for _ in range(100):
-        rotor_admittance = slip / complex(rotor.real, slip * rotor.imag)
-        current = 1 / (stator + 1 / (rotor_admittance - 1j / machine.magnetizing_pu))
-        rotor_current = (1 - stator * current) * rotor_admittance
-        loss_pu = stator.real * abs(current) ** 2 + rotor.real * abs(rotor_current) ** 2
-        slip += rotor.real * (drawn_kw / machine.kva - current.real)
-    return loss_pu * machine.kva

@@ -194,7 +194,7 @@ def test_agrees_with_opendss(tmp_path, case):
 
 def test_one_open_conductor(tmp_path):
     script = "new line.twin bus1=a bus2=b linecode=oh length=2\nopen line.twin 1 2"
-    assert_agrees(on_feeder(tmp_path, script), limit_pu=1e-5)
+    assert_agrees(on_feeder(tmp_path, script), limit_pu=3e-6)
 
 
 def test_every_vector_group(tmp_path):

@@ -95,6 +95,25 @@ CASES = {
         new storage.s bus1=b kv=11 kva=300 kwrated=280 kw=280 limitcurrent=yes
         new generator.g bus1=a kv=11 kw=200 model=7
         new generator.unaffected bus1=a kv=12.47 kw=900 balanced=yes""",
+    **{
+        f"{kind} under unbalance and low voltage": each(
+            kind,
+            f"bus1=b {common}",
+            "kv=12.47 balanced=yes",
+            "kv=12.47 balanced=yes conn=delta",
+            "kv=15",
+            "kv=15 balanced=yes",
+            "kv=15 conn=delta",
+            "phases=1 kv=9",
+            "kv=12 model=2 balanced=yes",
+        )
+        for kind, common in (
+            ("pvsystem", "kva=600 pmpp=500 pf=0.95 limitcurrent=yes"),
+            ("storage", "kva=600 kwrated=500 kw=500 limitcurrent=yes"),
+            ("generator", "kw=500 pf=1 model=7"),
+        )
+    },
+    "balanced inverters": "new pvsystem.p bus1=b kv=12.47 kva=5500 pmpp=5000 balanced=yes",
 }
 
 
@@ -112,11 +131,10 @@ def test_a_curve_given_by_its_points(tmp_path):
 
 
 def test_a_motor_and_an_induction_generator(tmp_path):
-    """We hold the shaft's power and OpenDSS the terminals'; they differ by a change in losses."""
     script = """
         new indmach012.m bus1=b kv=12.47 kva=900 kw=700
         new indmach012.g bus1=a kv=12.47 kva=600 kw=-400 slip=-0.005"""
-    assert_agrees(on_feeder(tmp_path, script), limit_pu=5e-5)
+    assert_agrees(on_feeder(tmp_path, script))
 
 
 SOLAR_FEEDER = """

@@ -204,7 +204,6 @@ def test_everything_that_we_cannot_honour_is_listed_at_once(tmp_path):
         "vccs.v": "bus1=b",
         "storagecontroller.c": "element=line.sa",
         "pvsystem.forming": "bus1=b controlmode=gfm",
-        "pvsystem.balanced": "bus1=b balanced=yes",
         "invcontrol.c": "mode=avr",
         "load.half": "bus1=b\nopen load.half 1 2",
         "transformer.half": "buses=[b x]\nopen transformer.half 1 2",
