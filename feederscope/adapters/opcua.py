@@ -55,7 +55,10 @@ class OpcUaSettings(Settings):
             keys, refused = await self._monitor(client, subscription, signals)
             yield self._batches(subscription, keys, refused)
         finally:
-            await client.disconnect()
+            try:
+                await client.disconnect()
+            finally:
+                client.disconnect_socket()  # also when a dead server's goodbye is cancelled
 
     def _parameters(self) -> ua.CreateSubscriptionParameters:
         keepalive_count = math.ceil(_KEEPALIVE_S / self.publish_s)

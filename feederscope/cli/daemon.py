@@ -1,6 +1,9 @@
 """The commands that run the control-room cycle: run and replay."""
 
 import argparse
+import os
+import sys
+import threading
 from contextlib import ExitStack, closing
 from itertools import chain, islice
 from pathlib import Path
@@ -37,6 +40,7 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    _use_one_blas_thread()
     import asyncio
 
     from feederscope.services.logs import start_logging
@@ -44,6 +48,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
     start_logging()
     asyncio.run(_serve(load_site(arguments.config), [_show] if arguments.verbose else []))
+    if any(thread.daemon for thread in threading.enumerate()):
+        # A solve or a sink outlasted the stop. Our files are closed, and tearing the interpreter
+        # down under it could crash.
+        sys.stderr.flush()
+        os._exit(0)
     return 0
 
 
@@ -58,6 +67,7 @@ async def _serve(site: "Site", sinks: list["Sink"]) -> None:
 
 
 def _replay(arguments: argparse.Namespace) -> int:
+    _use_one_blas_thread()
     from feederscope.files.times import parse_zone
     from feederscope.services.export import Export, Tally
     from feederscope.services.logs import start_logging
@@ -111,6 +121,11 @@ def _replay_sinks(
             raise InputError(f"{error}; --no-influxdb replays without it") from None
 
     return [*sinks, write_or_stop]
+
+
+def _use_one_blas_thread() -> None:
+    """Before NumPy loads. Its idle threads would spin on the cores that the cycles need."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def _show(result: "Result") -> None:

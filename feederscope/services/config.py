@@ -36,6 +36,7 @@ class FeederSettings(Settings):
     max_age_s: Seconds = 60.0
     switching_skew_s: float = Field(default=0.5, ge=0)
     der_tolerance_pct: float = Field(default=10.0, gt=0)
+    advice_within_s: Seconds = 30.0
     estimator: EstimatorSettings = EstimatorSettings()
     limits: Limits = Limits()
     controls: Controls = Controls()

@@ -216,6 +216,7 @@ def _advice_result(cycle: CycleResult, advice: Advice) -> AdviceResult:
     violations = {name: [getattr(each, name) for each in advice.violations] for name in columns}
     figures = {
         "feasible": bool(advice.feasible),
+        "cut_short": bool(advice.cut_short),
         "violations": len(advice.violations),
         "remaining": len(advice.remaining),
         "actions": len(advice.actions),

@@ -16,13 +16,14 @@ from feederscope.services.http.server import listen, serving, url_of
 from feederscope.services.ingest import Link
 from feederscope.services.metrics import Metrics
 from feederscope.services.outlet import Outlet
+from feederscope.services.priority import Priority
 from feederscope.services.runner import Runner
 from feederscope.services.site import Site
 
 Item = TypeVar("Item")
 
 STOP_WITHIN_S = 5.0
-"""For the OPF, and then for each other sink. The history and the recording always finish."""
+"""For the cycles under way, and again for the sinks. History and recording always finish."""
 _QUEUED_RESULTS = 120
 _QUEUED_FRAMES = 3600
 """Of each feeder."""
@@ -54,7 +55,7 @@ class Daemon:
             links = [Link(*source, inboxes, self._metrics) for source in config.sources.items()]
             app = create_app([runner.board for runner in runners], links, self._metrics)
             await stack.enter_async_context(serving(app, listener))
-            await stack.enter_async_context(_running(runners, links))
+            await stack.enter_async_context(_running([*runners, *links]))
             self._stack = stack.pop_all()
         return self
 
@@ -89,8 +90,9 @@ class Daemon:
 
         runners: list[Runner] = []
         stack.callback(_close_in_time, runners)
+        common = (config.cycle_s, self._metrics, Priority(), frames.put, self._publish)
         for feeder in self._site.feeders:
-            runners.append(Runner(feeder, config.cycle_s, self._metrics, frames.put, self._publish))
+            runners.append(Runner(feeder, *common))
         return runners
 
     def _outlet(self, name: str, take: Callable[[Item], None], capacity: int) -> Outlet[Item]:
@@ -112,15 +114,12 @@ def _close_in_time(parts: Iterable[Outlet[Result] | Runner]) -> None:
 
 
 @asynccontextmanager
-async def _running(runners: Iterable[Runner], links: Iterable[Link]) -> AsyncIterator[None]:
-    stop = asyncio.Event()
+async def _running(parts: Iterable[Runner | Link]) -> AsyncIterator[None]:
     async with asyncio.TaskGroup() as tasks:
-        listeners = [tasks.create_task(link.run()) for link in links]
-        for runner in runners:
-            tasks.create_task(runner.run(stop))
+        running = [tasks.create_task(part.run()) for part in parts]
         try:
             yield
         finally:
-            stop.set()
-            for listener in listeners:
-                listener.cancel()
+            # More than once: a library may swallow a cancellation, or hang as it says goodbye.
+            while running := [task for task in running if task.cancel()]:
+                await asyncio.wait(running, timeout=1)

@@ -47,6 +47,8 @@ FORMAT = Format(
 
 _LABELS = ("bus", "element", "quantity", "phase", "terminal", "source")
 """Columns that are the same in cycle after cycle, and so are stored once."""
+_NOT_KEPT = ("volts",)
+"""It is only `v_pu` again."""
 _MOST_PRUNED = 100
 """For each result written, so that a lowered limit never holds up the writer for long."""
 
@@ -92,7 +94,8 @@ class History:
 
     def _split(self, table: Table, labels: list[str]) -> tuple[bytes | None, bytes]:
         """The digest under which the labels are stored, and the blob of the other columns."""
-        values = pack({name: _single(table[name]) for name in table if name not in labels})
+        kept = [name for name in table if name not in (*labels, *_NOT_KEPT)]
+        values = pack({name: _single(table[name]) for name in kept})
         if not labels:
             return None, values
         blob = pack({name: table[name] for name in labels})

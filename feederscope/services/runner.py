@@ -3,13 +3,12 @@
 import asyncio
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from datetime import UTC, datetime
 
-from feederscope.adapters.recording import Frame, Run, Samples
+from feederscope.adapters.recording import Frame, Run
 from feederscope.adapters.results import CycleResult, Result, Sink
 from feederscope.services.cycle import Adviser, Cycle
 from feederscope.services.ingest import Inbox
@@ -17,6 +16,7 @@ from feederscope.services.latest import LatestValues
 from feederscope.services.logs import one_line
 from feederscope.services.metrics import Metrics
 from feederscope.services.outlet import Outlet
+from feederscope.services.priority import Priority
 from feederscope.services.site import Feeder
 from feederscope.services.status import Board
 
@@ -33,13 +33,15 @@ class Runner:
         feeder: Feeder,
         cycle_s: float,
         metrics: Metrics,
+        priority: Priority,
         record: Callable[[Frame], None],
         publish: Sink,
     ) -> None:
         self.inbox = Inbox(feeder.points)
         self.board = Board(feeder.name, cycle_s)
         self._name, self._cycle_s, self._metrics = feeder.name, cycle_s, metrics
-        self._record, self._to_sinks = record, publish
+        self._priority, self._record, self._to_sinks = priority, record, publish
+        self._advice_within_s = feeder.settings.advice_within_s
         self._latest, self._cycle = LatestValues(feeder), Cycle(feeder)
         self._adviser = Adviser(feeder)
         self._run = Run(feeder.name, datetime.now(UTC), self.inbox.signals)
@@ -47,45 +49,60 @@ class Runner:
         self._cause: str | None = "starting"
         self._closing = False
         metrics.cycles.labels(feeder.name)
-        self._thread = ThreadPoolExecutor(1, f"cycle of {feeder.name}")
+        self._idle = threading.Event()
+        self._idle.set()
+        self._cycles = Outlet(f"cycle of {feeder.name}", self._step, 1, lambda: None)
         skipped = metrics.skipped.labels(feeder.name).inc
         self._opf = Outlet(f"OPF of {feeder.name}", self._advise, 1, skipped, may_skip=True)
 
-    async def run(self, stop: asyncio.Event) -> None:
-        """A cycle at each multiple of `cycle_s`. The one under way at `stop` is finished."""
-        loop = asyncio.get_running_loop()
+    async def run(self) -> None:
+        """A cycle at each multiple of `cycle_s` that finds the last one done, until cancelled."""
         while True:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), self._cycle_s - time.time() % self._cycle_s)
-            if stop.is_set():
-                return
-            samples, now = self.inbox.empty(), datetime.now(UTC)
-            await loop.run_in_executor(self._thread, self._step, now, samples)
+            await asyncio.sleep(self._cycle_s - time.time() % self._cycle_s)
+            if self._idle.is_set():
+                self._idle.clear()
+                self._cycles.put(self._frame())
 
     def close(self, deadline: float) -> None:
-        """Record what came after the last cycle, and give the OPF until `deadline` to stop."""
+        """Record what came after the last cycle, and give the threads until `deadline` to end."""
         self._closing = True
-        self._thread.shutdown()
         if len(samples := self.inbox.empty()):
             self._record(Frame(self._run, datetime.now(UTC), samples, is_cycle=False))
+        self._cycles.close(deadline)
         self._opf.close(deadline)
 
-    def _step(self, now: datetime, samples: Samples) -> None:
-        started, held = time.monotonic(), None
-        if started >= self._next_key_frame:
-            held, self._next_key_frame = self._latest.held(), started + KEY_FRAME_S
-        self._record(Frame(self._run, now, samples, held))
-        self._latest.update(samples)
-        result = self._cycle.run(self._latest.intake(now))
+    def _frame(self) -> Frame:
+        """Empty the inbox into the recording, before anything that could fail or hang."""
+        held = None
+        if time.monotonic() >= self._next_key_frame:
+            held, self._next_key_frame = self._latest.held(), time.monotonic() + KEY_FRAME_S
+        frame = Frame(self._run, datetime.now(UTC), self.inbox.empty(), held)
+        self._record(frame)
+        return frame
+
+    def _step(self, frame: Frame) -> None:
+        started = time.monotonic()
+        try:
+            with self._priority.urgent():
+                self._latest.update(frame.samples)
+                result = self._cycle.run(self._latest.intake(frame.time))
+        finally:
+            self._idle.set()
         self._account(result, time.monotonic() - started)
         self._publish(result)
         if result.estimate is not None:
             self._opf.put(result)
 
     def _advise(self, cycle: CycleResult) -> None:
+        deadline = time.monotonic() + self._advice_within_s
+
+        def should_stop() -> bool:
+            self._priority.give_way()
+            return self._closing or time.monotonic() > deadline
+
         with self._metrics.seconds.labels(self._name, "opf").time():
-            advice = self._adviser.advise(cycle, lambda: self._closing)
-        if not self._closing:  # else it may have been cut short, and a replay would differ
+            advice = self._adviser.advise(cycle, should_stop)
+        if not self._closing:
             self._publish(advice)
 
     def _publish(self, result: Result) -> None:

@@ -89,5 +89,7 @@ def _of_advice(result: AdviceResult) -> list[str]:
     if advice.curtailed_kw:
         parts.append(f"sheds {advice.curtailed_kw:.0f} kW")
     if not advice.feasible:
-        parts.append(f"{len(advice.remaining)} violations cannot be cleared")
+        parts.append(f"{len(advice.remaining)} violations remain")
+    if advice.cut_short:
+        parts.append("the search was cut short")
     return parts

@@ -6,6 +6,7 @@ import pytest
 from feederscope.adapters.modbus import codec
 from feederscope.adapters.modbus.registers import Register, plan_reads
 from feederscope.adapters.modbus.source import ModbusSettings
+from feederscope.adapters.source import Sample
 from tests.adapters.listening import listening
 from tests.servers import HOST, free_port, modbus_server, until
 
@@ -75,7 +76,7 @@ async def test_polling_goes_on_past_a_missing_unit_and_address():
 
 
 async def gateway(reader, writer):
-    """Unit 1 answers only when the next request has come; the others answer at once."""
+    """Unit 1 answers only when the next request has come, 2 at once, and the others never."""
     late = b""
     while request := await reader.read(12):
         transaction, _, _, unit, function = struct.unpack(">HHHBB", request[:8])
@@ -83,7 +84,7 @@ async def gateway(reader, writer):
         header = struct.pack(">HHHBBB", transaction, 0, 3 + len(data), unit, function, len(data))
         if unit == 1:
             late = header + data
-        else:
+        elif unit == 2:
             writer.write(late + header + data)
             late = b""
     writer.close()
@@ -99,6 +100,15 @@ async def test_a_late_reply_is_not_taken_for_the_next():
         await until(lambda: heard.samples)
     assert (heard.samples[0].key, heard.samples[0].value) == (quick.key, 200)
     assert "no answer" in heard.dropped[0].reason
+
+
+async def test_silent_units_take_turns():
+    port, registers = free_port(), [Register(unit, "holding", 0, "int16") for unit in (2, 3, 4)]
+    server = await asyncio.start_server(gateway, HOST, port)
+    async with server, device(port, timeout_s=0.5).connect(registers) as batches:
+        heard = [(await anext(batches))[0] for _ in range(7)]
+    units = [each.key[0] if isinstance(each, Sample) else each.reason[5] for each in heard]
+    assert "".join(units) == "234" + "23" + "24"
 
 
 @pytest.mark.parametrize("table", ["coil", "discrete"])

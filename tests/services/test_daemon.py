@@ -6,6 +6,7 @@ import re
 import socket
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 import aiomqtt
@@ -173,6 +174,32 @@ async def test_a_stuck_opf_or_sink_holds_up_no_estimate(tmp_path, mosquitto, mon
     assert metric(metrics, 'advice_skipped_total{feeder="north"}') >= 1
     assert metric(metrics, 'results_lost_total{sink="influxdb"}') >= 1
     assert metric(metrics, 'results_lost_total{sink="history"}') == 0
+
+
+async def test_the_opf_gives_what_it_has_when_its_time_is_up(tmp_path, mosquitto):
+    site, watcher = load_site(write_site(tmp_path, mosquitto.port)), Watcher()
+    (feeder,) = site.feeders
+    hurried = replace(feeder, settings=feeder.settings.model_copy(update={"advice_within_s": -1}))
+    await publish(mosquitto.port, tmp_path.name, true_values(feeder, load_scale=1.5)[1])
+    async with Daemon(replace(site, feeders=(hurried,)), [watcher]):
+        first, *_ = await until(lambda: watcher.of(AdviceResult))
+    assert first.figures["cut_short"]
+
+
+async def test_a_source_that_swallows_its_cancellation_is_still_stopped(tmp_path, monkeypatch):
+    waiting = asyncio.Event()
+
+    async def subscribe(*_, **__):
+        waiting.set()
+        with suppress(asyncio.CancelledError):  # as `wait_for` can in Python 3.11
+            await asyncio.Future()
+        return [1]
+
+    monkeypatch.setattr(aiomqtt.Client, "subscribe", subscribe)
+    with Mosquitto(tmp_path) as broker:
+        async with Daemon(load_site(write_site(tmp_path, broker.port))):
+            await waiting.wait()
+    assert not [task for task in asyncio.all_tasks() if "Link" in repr(task)]
 
 
 async def test_a_start_that_fails_says_why_and_leaves_nothing_running(tmp_path):

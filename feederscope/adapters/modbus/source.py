@@ -56,17 +56,18 @@ class ModbusSettings(Settings):
     async def _batches(
         self, client: AsyncModbusTcpClient, blocks: Sequence[Block]
     ) -> AsyncIterator[Batch]:
+        silent: list[int] = []
         while True:
             due = time.monotonic() + self.poll_s
-            async for batch in self._poll(client, blocks):
+            async for batch in self._poll(client, blocks, silent):
                 yield batch
             await asyncio.sleep(due - time.monotonic())
 
     async def _poll(
-        self, client: AsyncModbusTcpClient, blocks: Sequence[Block]
+        self, client: AsyncModbusTcpClient, blocks: Sequence[Block], silent: list[int]
     ) -> AsyncIterator[Batch]:
-        """Read every block once. A silent unit costs one timeout and stops no other."""
-        silent: set[int] = set()
+        """Read every block once. `silent` units take turns, so that all cost a poll one timeout."""
+        del silent[:1]
         answered = False
         for block in blocks:
             if block.unit in silent:
@@ -75,7 +76,7 @@ class ModbusSettings(Settings):
                 batch = await _read(client, block)
                 answered = True
             except ModbusIOException:
-                silent.add(block.unit)
+                silent.append(block.unit)
                 batch = [Dropped(f"{block}: no answer in {self.timeout_s:g} s")]
             yield batch
         if not answered:

@@ -108,10 +108,10 @@ def _advice(result: AdviceResult) -> Iterator[str]:
     elif not result.figures["violations"]:
         yield _tag("p", "The feeder is within its limits.")
     else:
-        outcome = "clear them all" if result.figures["feasible"] else "cannot clear them all"
+        outcome = "clear them all" if result.figures["feasible"] else "leave some of them"
         yield _tag("p", f"Limits violated: {result.figures['violations']}", "alarm")
         yield _table(result.tables["violations"])
-        yield _tag("p", f"The controls {outcome}.")
+        yield _tag("p", f"The best actions found {outcome}.")
     if result.figures.get("actions"):
         yield _table(result.tables["actions"])
 
