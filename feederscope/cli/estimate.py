@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Mapping
+from datetime import UTC
 from typing import Any
 
 from feederscope.cli.report import Report, count, describe, failure, figures, say
@@ -13,7 +14,8 @@ from feederscope.files.times import format_time, parse_zone
 from feederscope.network.circuit import Circuit
 from feederscope.network.readers import read_network
 
-_TABLES = ("voltages.csv", "branches.csv", "readings.csv")
+_TABLES = ("voltages.csv", "branches.csv", "readings.csv", "loads.csv", "ders.csv", "controls.csv")
+_DETAILS = ("observability.csv", "statuses.csv")
 _SCANS_SHOWN = 10
 
 
@@ -21,10 +23,12 @@ def run(arguments: argparse.Namespace) -> int:
     zone = parse_zone(arguments.timezone) if arguments.timezone else None
     circuit = Circuit(read_network(arguments.network, arguments.ders))
     scans = read_scans(arguments.readings, circuit, zone)
-    estimator = Estimator(circuit, pseudo_sigma=arguments.pseudo_sigma)
-    with Report(arguments, "estimate", _TABLES) as report:
+    pseudo_sigma = None if arguments.no_pseudo else arguments.pseudo_sigma
+    estimator = Estimator(circuit, pseudo_sigma, shapes=(zone or UTC) if arguments.shapes else None)
+    tables = _TABLES + (_DETAILS if arguments.details else ())
+    with Report(arguments, "estimate", _TABLES + _DETAILS) as report:
         report.introduce(circuit.network)
-        results = [_estimate(estimator, scan, report) for scan in scans]
+        results = [_estimate(estimator, scan, report, tables) for scan in scans]
         failed = [result for result in results if result["status"] != "ok"]
         if failed:
             report.summary |= {key: failed[0][key] for key in ("status", "message", "elements")}
@@ -34,12 +38,14 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
-def _estimate(estimator: Estimator, scan: Scan, report: Report) -> dict[str, Any]:
+def _estimate(
+    estimator: Estimator, scan: Scan, report: Report, tables: tuple[str, ...]
+) -> dict[str, Any]:
     """Write one scan's tables, and give its entry in the summary."""
     entry = {"time": format_time(scan.time), "status": "ok", "readings": len(scan)}
     try:
         estimate = estimator.estimate(scan)
-        for name in _TABLES if report.folder else ():
+        for name in tables if report.folder else ():
             report.table(name, getattr(estimate, name.removesuffix(".csv"))(), time=scan.time)
     except SolveError as error:
         return entry | failure(error)

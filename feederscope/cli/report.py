@@ -101,7 +101,8 @@ def figures(state: State) -> dict[str, Any]:
     for name, kva in totals.items():
         found |= {f"{name}_kw": kva.real, f"{name}_kvar": kva.imag}
     nodes = state.circuit.nodes
-    live = np.flatnonzero(state.energized & (state.circuit.numbering.number[: len(nodes)] <= 3))
+    is_phase = state.circuit.numbering.number[: len(nodes)] <= 3
+    live = np.flatnonzero(state.energized & is_phase & np.isfinite(state.v_pu))
     for name, pick in (("v_min", np.argmin), ("v_max", np.argmax)):
         if live.size:
             node = live[pick(state.v_pu[live])]

@@ -50,6 +50,9 @@ def add_commands(commands: _Commands) -> None:
     estimate.add_argument(
         "--shapes", action="store_true", help="expect the model's load shapes at each scan's time"
     )
+    estimate.add_argument(
+        "--details", action="store_true", help="also write observability.csv and statuses.csv"
+    )
     estimate.add_argument("--timezone", metavar="ZONE", help=_ZONE)
 
     meters = _study(commands, "meters", "rank the next meters by the uncertainty that each removes")

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from feederscope.estimator.baddata import Outcome
+from feederscope.estimator.decidability import statuses
 from feederscope.estimator.findings import Finding
 from feederscope.estimator.inference import operating_point
-from feederscope.estimator.residuals import normalized, threshold
+from feederscope.estimator.outcome import Outcome
+from feederscope.estimator.residuals import normalized
 from feederscope.estimator.rows import Terms, device_totals, single_terms
 from feederscope.estimator.screening import Verdict
 from feederscope.estimator.uncertainty import Uncertainty
@@ -23,7 +24,7 @@ from feederscope.powerflow.tables import Table
 
 _CHI_SQUARE_RISK = 1e-3
 _LOOSER, _GROWTH = 10.0, 3.0
-"""What rests on meters grows less than the second when every assumption is loosened by the first."""
+"""With assumptions this much looser, an error bar that rests on meters grows less than this."""
 _VERDICTS = np.array([verdict.name.lower() for verdict in Verdict], object)
 
 
@@ -31,7 +32,12 @@ class Estimate(State):
     """A state with error bars. Those, and the normalised residuals, are computed on first use."""
 
     def __init__(
-        self, devices: Devices, outcome: Outcome, verdict: Ints, findings: tuple[Finding, ...]
+        self,
+        devices: Devices,
+        outcome: Outcome,
+        verdict: Ints,
+        findings: tuple[Finding, ...],
+        reported: frozenset[str],
     ) -> None:
         problem, circuit = outcome.problem, devices.circuit
         # The solver's frame is the PMUs'; results keep the model's angle at the first source.
@@ -49,11 +55,11 @@ class Estimate(State):
         )
         self.outcome = outcome
         self.time = problem.readings.scan.time
-        self.objective = outcome.objective
+        self.objective = outcome.fit.objective
         """J, the weighted sum of squared residuals."""
         self.degrees_of_freedom = outcome.degrees_of_freedom
         self.findings = findings
-        self._verdict = verdict
+        self._verdict, self._reported = verdict, reported
         self._has_pseudo = problem.pseudo.relative_sigma is not None
 
     @property
@@ -124,13 +130,17 @@ class Estimate(State):
         ports = circuit.ports
         of_devices = [self._is_assumed(device_totals(circuit, kind)) for kind in (kinds.P, kinds.Q)]
         is_assumed = np.append(self._is_assumed(self._node_terms), np.logical_or(*of_devices))
-        is_live = np.append(self.energized, ports.totals(self.outcome.problem.port_live + 0j) != 0)
+        is_live = np.append(self.energized, self.outcome.problem.port_live[ports.starts[:-1]])
         basis = np.where(is_assumed, "pseudo" if self._has_pseudo else "unobservable", "meters")
         return {
             "element": np.append("bus." + nodes.bus_name[: nodes.visible], ports.names),
             "phase": np.append(nodes.phase_name[: nodes.visible], ["total"] * len(ports.names)),
             "rests_on": np.where(is_live, basis, "dead").astype(object),
         }
+
+    def statuses(self) -> Table:
+        """Each tap, switch and capacitor: `reported`, `corrected`, `inferred` or `undecided`."""
+        return statuses(self, self._reported)
 
     def readings(self) -> Table:
         """A row for each reading of the scan, in its order.
@@ -183,7 +193,7 @@ class Estimate(State):
         )
         chance[left_out] = np.hypot(predicted, problem.sigma[left_out])
         residual[left_out] = problem.errors(outcome.state)[left_out] / chance[left_out]
-        return residual, threshold(len(residual)) * chance
+        return residual, problem.threshold * chance
 
     def _with_device_bars(self, table: Table, devices: slice) -> Table:
         for column, sigma_column, kind in (

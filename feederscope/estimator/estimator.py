@@ -1,24 +1,28 @@
 """The state estimator."""
 
+from datetime import datetime, tzinfo
 from functools import lru_cache
 
 import numpy as np
 
 from feederscope.errors import InputError, UnobservableError, listed
 from feederscope.estimator import findings, switching
-from feederscope.estimator.baddata import Outcome, Search
+from feederscope.estimator.baddata import Search
 from feederscope.estimator.demand import Demand
 from feederscope.estimator.estimate import Estimate
 from feederscope.estimator.findings import Finding
 from feederscope.estimator.health import MeterHealth
+from feederscope.estimator.outcome import Outcome
 from feederscope.estimator.positions import Positions
 from feederscope.estimator.readings import Scan
 from feederscope.estimator.screening import Screen, Screened, Verdict
 from feederscope.estimator.workspace import Workspace
+from feederscope.network.channel import Channel
 from feederscope.network.circuit import Circuit, compiled
 from feederscope.network.model import Network
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Ints
+from feederscope.powerflow.profiles import ModelShapes
 
 _RECOVERED_SIGMAS = 3.0
 
@@ -28,10 +32,17 @@ class Estimator:
 
     `pseudo_sigma` is the relative deviation of a load that has no meter. With None there are no
     pseudo-measurements, and what the meters do not determine is reported as unobservable.
-    Use one estimator for each thread.
+    With `shapes`, loads are expected to follow the model's shapes, whose hours count from the new
+    year in that zone. Use one estimator for each thread.
     """
 
-    def __init__(self, network: Network | Circuit, pseudo_sigma: float | None = 0.3) -> None:
+    def __init__(
+        self,
+        network: Network | Circuit,
+        pseudo_sigma: float | None = 0.3,
+        *,
+        shapes: tzinfo | None = None,
+    ) -> None:
         if pseudo_sigma is not None and not 0 < pseudo_sigma < np.inf:
             raise InputError(f"the pseudo-measurements' sigma must be above 0, not {pseudo_sigma}")
         self.circuit = circuit = compiled(network)
@@ -40,10 +51,12 @@ class Estimator:
         self._positions = Positions(self._workspace.flow)
         self._health = MeterHealth()
         self._demand = Demand()
+        self._zone, self._shapes = shapes, ModelShapes(circuit) if shapes else None
+        self._last_screen: Screen | None = None
 
     def estimate(self, scan: Scan) -> Estimate:
         """Raises a SolveError that says why if there is no valid estimate."""
-        readings = self._screen(self.circuit.probes(scan.channels))(scan)
+        readings = self._screen_for(scan.channels)(scan)
         self._health.hold_back(readings)
         self._positions.update(readings)
         demand = self._demand.at(scan.time)
@@ -54,7 +67,7 @@ class Estimator:
             ).run()
 
         outcome, corrections = switching.correct(
-            search(self._positions.point), search, self._positions
+            search(self._model_at(scan.time)), search, self._positions
         )
         verdict = _verdicts(readings, outcome, corrections)
         self._health.note(scan.value, verdict, readings.probes.kind >= 0)
@@ -65,11 +78,26 @@ class Estimator:
             *findings.of_directions(outcome),
             *findings.of_model(outcome),
         )
-        estimate = Estimate(self._workspace.flow.devices, outcome, verdict, found)
+        estimate = Estimate(
+            self._workspace.flow.devices, outcome, verdict, found, self._positions.reported
+        )
         if self._workspace.pseudo.relative_sigma is None:
             estimate.findings += _blind_spots(estimate)
         self._remember(estimate)
         return estimate
+
+    def _screen_for(self, channels: tuple[Channel, ...]) -> Screen:
+        """Comparing one tuple with itself spares hashing its thousands of channels."""
+        if self._last_screen is None or self._last_screen.probes.channels != channels:
+            self._last_screen = self._screen(self.circuit.probes(channels))
+        return self._last_screen
+
+    def _model_at(self, time: datetime) -> OperatingPoint:
+        if self._shapes is None:
+            return self._positions.point
+        local = time.astimezone(self._zone)
+        since = local - local.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        return self._shapes.at(self._positions.point, since.total_seconds() / 3600)
 
     def _remember(self, estimate: Estimate) -> None:
         outcome = estimate.outcome

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.errors import listed
-from feederscope.estimator.baddata import Outcome
 from feederscope.estimator.health import FROZEN_AFTER, MeterHealth
+from feederscope.estimator.outcome import Outcome
 from feederscope.estimator.positions import Positions
 from feederscope.estimator.repairs import Mismatch, diagnose
 from feederscope.estimator.screening import Verdict
@@ -69,7 +69,8 @@ def of_readings(outcome: Outcome, verdict: Ints, health: MeterHealth) -> Iterato
             "it is in quarantine" if record.is_quarantined else "",
         ]
         yield Finding(kind, (wrong.channel.element,), "; ".join(filter(None, parts)))
-    for group in outcome.groups:
+    groups = [[meter, *alike] for meter, alike in outcome.problem.removed.items() if alike]
+    for group in groups:
         members = [channels[k] for k in rows.channel[group]]
         message = f"one of {listed(list(map(str, members)))} is wrong; the data cannot say which"
         yield Finding("ambiguous_readings", tuple(c.element for c in members), message)
@@ -80,9 +81,11 @@ def of_model(outcome: Outcome) -> Iterator[Finding]:
     circuit, channels = problem.hachtel.circuit, problem.readings.scan.channels
     if not (problem.verdict == Verdict.USED).any():
         yield Finding("no_readings", (), "no analogue reading is usable: this is the model alone")
-    if outcome.spared:
+    if problem.spared:
         names = tuple(
-            sorted({channels[k].element for k in problem.hachtel.rows.channel[outcome.spared]})
+            sorted(
+                {channels[k].element for k in problem.hachtel.rows.channel[list(problem.spared)]}
+            )
         )
         message = f"{listed(names)} disagree with the expected loads, and no meter with them"
         yield Finding("model_gave_way", names, f"the readings of {message}: they were believed")
@@ -96,6 +99,8 @@ def of_model(outcome: Outcome) -> Iterator[Finding]:
 def of_directions(outcome: Outcome) -> Iterator[Finding]:
     """An ammeter fits the opposite current too, unless the other rows' prediction rules it out."""
     problem, rows = outcome.problem, outcome.problem.hachtel.rows
+    if not rows.ammeters.size:
+        return
     k = rows.ammeters[(outcome.targets.on & (outcome.targets.kind == kinds.I))[rows.ammeters]]
     g, m = outcome.multiplier_variance[k].clip(1e-300), outcome.fit.w[problem.hachtel.m][k]
     predicted = problem.z[k] - m / g

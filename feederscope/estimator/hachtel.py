@@ -11,7 +11,6 @@ zero is a constraint. The inverse holds minus the covariance of y, and the covar
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import vstack
 
 from feederscope.errors import SingularError
 from feederscope.estimator.ordering import bus_ranks
@@ -21,8 +20,9 @@ from feederscope.network.admittance import Equations
 from feederscope.network.probes import linearise
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints, owners_of
 from feederscope.numerics.fronts import Fronts, analyse
+from feederscope.numerics.jit import jit
 from feederscope.numerics.ldl import LDL, SingularBlockError
-from feederscope.numerics.sparse import Sparse, adjoint, from_entries, placed
+from feederscope.numerics.sparse import Sparse, from_entries, placed, unsigned_parts
 from feederscope.powerflow.devices import Devices, port_voltages
 
 
@@ -54,13 +54,13 @@ class Hachtel:
         self._phasors = rows.terms.phasor_matrix(equations).astype(complex)
         self._phasors.sort_indices()
         self._constraints = _constraints(equations)
-        self._forward: Sparse = vstack([self._phasors, self._constraints], format="csr")
-        self._backward = adjoint(self._forward)
         self._row_of_phasor = np.tile(owners_of(rows.terms.starts), 2)
         self._phasor_of_entry = owners_of(self._phasors.indptr.astype(np.int64))
         self._angles = np.flatnonzero(np.isin(rows.terms.kind, (kinds.V_ANGLE, kinds.I_ANGLE)))
         self._basis = rows.basis.astype(complex)
-        self.fronts = like.fronts if like and self._has_pattern_of(like) else self._analyse()
+        self.fronts: Fronts = (
+            like.fronts if like and self._has_pattern_of(like) else self._analyse()
+        )
 
     def state(self, w: Floats) -> Complexes:
         return w[self.y].view(complex)
@@ -70,7 +70,17 @@ class Hachtel:
         terms = self.rows.terms
         return linearise(kind, terms.starts, terms.weight, self._phasors @ y)[0]
 
-    def errors(self, y: Complexes, h: Floats, targets: Targets) -> Floats:
+    def residual(self, w: Floats, targets: Targets) -> Floats:
+        y, terms, right = self.state(w), self.rows.terms, np.zeros(self.size)
+        h, slope = linearise(targets.kind, terms.starts, terms.weight, self._phasors @ y)
+        right[self.m] = self._errors(y, h, targets) * targets.on - targets.variance * w[self.m]
+        gradient, pull = right[self.y].view(complex), w[self.m] * targets.on
+        _subtract_pull(*unsigned_parts(self._phasors), self._row_of_phasor, slope, pull, gradient)
+        balance, multipliers = right[self.l].view(complex), w[self.l].view(complex)
+        _subtract_both_ways(*unsigned_parts(self._constraints), y, multipliers, balance, gradient)
+        return right
+
+    def _errors(self, y: Complexes, h: Floats, targets: Targets) -> Floats:
         """z - h of every row, on or off."""
         ports, error = self.circuit.ports, targets.z - h
         u = port_voltages(y, ports.head[ports.loads], ports.tail[ports.loads])
@@ -81,18 +91,6 @@ class Hachtel:
         error[self.rows.q] += expected.imag
         error[self._angles] = (error[self._angles] + np.pi) % (2 * np.pi) - np.pi
         return error
-
-    def residual(self, w: Floats, targets: Targets) -> Floats:
-        y, m, terms = self.state(w), w[self.m], self.rows.terms
-        both, count = self._forward @ y, len(self._row_of_phasor)
-        h, slope = linearise(targets.kind, terms.starts, terms.weight, both[:count])
-        right = np.empty(self.size)
-        right[self.l] = both[count:].view(float)
-        right[self.m] = targets.variance * m - self.errors(y, h, targets) * targets.on
-        both[:count] = slope.conj() * (m * targets.on)[self._row_of_phasor]
-        both[count:] = w[self.l].view(complex)
-        right[self.y] = (self._backward @ both).view(float)
-        return np.negative(right, out=right)
 
     def factor(self, y: Complexes, targets: Targets) -> LDL:
         """The variances are the matrix's first entries, in the order of their rows."""
@@ -106,11 +104,11 @@ class Hachtel:
             raise self._ill_conditioned(error.unknown) from None
 
     def _has_pattern_of(self, other: "Hachtel") -> bool:
-        pairs = (
-            (self._forward.indptr, other._forward.indptr),
-            (self._forward.indices, other._forward.indices),
+        pairs = ((self._phasors, other._phasors), (self._constraints, other._constraints))
+        return self.rows is other.rows and all(
+            np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+            for a, b in pairs
         )
-        return self.rows is other.rows and all(np.array_equal(*pair) for pair in pairs)
 
     def _analyse(self) -> Fronts:
         own = np.arange(self.m.start, self.m.stop)
@@ -177,3 +175,40 @@ def _constraints(equations: Equations) -> Sparse:
     )
     matrix.sort_indices()
     return matrix
+
+
+@jit
+def _subtract_pull(
+    starts: Ints,
+    columns: Ints,
+    values: Complexes,
+    row: Ints,
+    slope: Complexes,
+    m: Floats,
+    out: Complexes,
+) -> None:
+    """`out -= J' m`, from the matrix of phasors and their slopes."""
+    for phasor in range(len(row)):
+        pull = slope[phasor] * m[row[phasor]]
+        if pull != 0:
+            for k in range(starts[phasor], starts[phasor + 1]):
+                out[columns[k]] -= np.conj(values[k] * pull)
+
+
+@jit
+def _subtract_both_ways(
+    starts: Ints,
+    columns: Ints,
+    values: Complexes,
+    y: Complexes,
+    multipliers: Complexes,
+    balance: Complexes,
+    gradient: Complexes,
+) -> None:
+    """`balance -= K y` and `gradient -= K' l`, in one pass over K."""
+    for row in range(len(balance)):
+        total, multiplier = 0j, multipliers[row]
+        for k in range(starts[row], starts[row + 1]):
+            total += values[k] * y[columns[k]]
+            gradient[columns[k]] -= np.conj(values[k]) * multiplier
+        balance[row] -= total

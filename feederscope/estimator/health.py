@@ -53,8 +53,8 @@ class MeterHealth:
 
     def note(self, values: Floats, verdict: Ints, is_analogue: Bools) -> None:
         """`verdict` is REJECTED for a quarantined meter that is still wrong."""
-        for k in np.flatnonzero((verdict == Verdict.REJECTED) & is_analogue):
-            self._records.setdefault(self._meters[k], Record())
+        for rejected in np.flatnonzero((verdict == Verdict.REJECTED) & is_analogue):
+            self._records.setdefault(self._meters[rejected], Record())
         for meter, record in list(self._records.items()):
             k = self._index.get(meter)
             if k is None or verdict[k] not in (Verdict.USED, Verdict.REJECTED, Verdict.QUARANTINED):
@@ -73,7 +73,7 @@ class MeterHealth:
         return self._records.get(self._meters[k], Record())
 
     def silence(self, readings: Screened) -> tuple[list[str], Ints, Ints]:
-        """The elements and nodes of meters that were heard once and not now; and nodes heard now."""
+        """The elements and nodes of meters once heard and now silent; and the nodes heard now."""
         is_absent = (readings.verdict == Verdict.BAD_QUALITY) | (
             readings.verdict == Verdict.EXPIRED
         )

@@ -18,7 +18,7 @@ class Positions:
     def __init__(self, flow: PowerFlow) -> None:
         self._flow = flow
         self.point = flow.circuit.nominal
-        self.reported: set[str] = set()
+        self.reported: frozenset[str] = frozenset()
         """The elements with a usable status or tap in the present scan."""
         self.hidden_taps: dict[int, Tap] = {}
         """Those that a control moves and nobody reports."""
@@ -33,7 +33,7 @@ class Positions:
         if last and last[0] is readings.probes and np.array_equal(last[1], values, equal_nan=True):
             return
         heard = [(channels[k], v) for k, v in zip(discrete, values, strict=True) if np.isfinite(v)]
-        self.reported = {channel.element for channel, _ in heard}
+        self.reported = frozenset(channel.element for channel, _ in heard)
         if last is None:
             self._settle_unreported()
         for (element, quantity, phase, _), value in heard:
@@ -52,7 +52,7 @@ class Positions:
     def believe(self, found: OperatingPoint, taps: dict[int, Tap], state: State) -> None:
         """Keep what was inferred. What was reported stays as reported, to be tested again."""
         circuit = self._flow.circuit
-        if found is not self.point:
+        if found.closed is not self.point.closed or found.taps is not self.point.taps:
             closed, positions = found.closed.copy(), found.taps.copy()
             for name in self.reported:
                 if name in circuit.contacts:

@@ -7,6 +7,7 @@ import numpy as np
 from feederscope.estimator.demand import Demand
 from feederscope.estimator.hachtel import Hachtel, Targets
 from feederscope.estimator.pseudo import PseudoMeasurements
+from feederscope.estimator.residuals import threshold
 from feederscope.estimator.rows import Terms
 from feederscope.estimator.screening import Screened, Verdict
 from feederscope.network import probes as kinds
@@ -14,6 +15,8 @@ from feederscope.network.nodes import BASE_KVA
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
 from feederscope.numerics.sparse import Sparse
+from feederscope.powerflow import State
+from feederscope.powerflow.devices import Injections
 
 _SOURCE_SIGMA_PU = 0.05
 """Of an EMF whose island has no voltmeter."""
@@ -42,8 +45,16 @@ class Problem:
         self.z, self.sigma = readings.z[rows.channel], readings.sigma[rows.channel]
         self.verdict = readings.verdict[rows.channel]
         self.kind = rows.terms.kind[rows.meters]
-        self.loosened = np.ones(2 * ports.count)
-        """Multiplies the deviation of each pseudo-measurement."""
+        self.threshold = threshold(len(rows.channel))
+        self.removed: dict[int, list[int]] = {}
+        """Each rejected meter, with those that cannot be told from it."""
+        self.spared: dict[int, Floats] = {}
+        """Each meter that pseudo-measurements gave way to, with the factors on their deviations."""
+        self.suspects: dict[str, float] = {}
+        """Elements whose status or tap would explain the residuals, and by how much."""
+        self.tap_errors: dict[str, float] = {}
+        self.rescalings = 0
+        self.expected = demand.expected(model)
         self.generation = np.zeros(ports.count - ports.loads.stop, complex)
         """What the ports of DERs and machines are expected to draw."""
         self.port_live = hachtel.equations.topology.port_live
@@ -52,20 +63,31 @@ class Problem:
         self._find_zero_currents()
         self._align_angles(at_start)
 
-    @property
-    def expected(self) -> OperatingPoint:
-        return self.demand.expected(self.model)
+    def expect_generation(self, flow: State) -> None:
+        """P as expected, and Q as the curves give it in a load flow."""
+        expected = Injections(flow.injections.devices, self.expected)
+        power = expected.power(flow.port_voltages, flow.solution.held_kvar)
+        drawn = np.nan_to_num(power.real) + 1j * flow.port_kva.imag / BASE_KVA
+        self.generation, self.port_live = drawn[-len(self.generation) :], expected.live
 
     def drawn(self) -> Complexes:
         """What each port is expected to draw, per unit; a load's is at its rated voltage."""
-        return np.append(self.expected.load_kva / BASE_KVA, self.generation) * self.port_live
+        drawn = np.append(self.expected.load_kva * (1 / BASE_KVA), self.generation)
+        drawn[~self.port_live] = 0
+        return drawn
 
     def rescale(self, load_factor: float, der_change: float) -> None:
-        demand = self.demand
-        self.demand = replace(
-            demand,
-            load_level=float(np.clip(demand.load_level * load_factor, 0.02, 10)),
-            der_level=max(demand.der_level + der_change, 0.0),
+        load_level = float(np.clip(self.demand.load_level * load_factor, 0.02, 10))
+        der_level = max(self.demand.der_level + der_change, 0.0)
+        self.demand = replace(self.demand, load_level=load_level, der_level=der_level)
+        self.expected = self.demand.expected(self.model)
+        self.rescalings += 1
+
+    def move_taps(self, hachtel: Hachtel, taps: Floats) -> None:
+        self.hachtel = hachtel
+        self.model, self.expected = (
+            replace(self.model, taps=taps),
+            replace(self.expected, taps=taps),
         )
 
     def targets(self) -> Targets:
@@ -85,7 +107,9 @@ class Problem:
         drawn, dead = self.drawn(), np.tile(~self.port_live, 2)
         self.is_weak = self.pseudo.replaced(rows, used & ~self.readings.is_stale[rows.channel])
         self.is_weak |= self.pseudo.relative_sigma is None
-        firm = self.pseudo.sigma(drawn, self.demand.load_level) * self.loosened
+        firm = self.pseudo.sigma(drawn, self.demand.load_level)
+        if self.spared:
+            firm *= np.max(list(self.spared.values()), axis=0)
         sigma[rows.pseudo] = np.where(self.is_weak, self.pseudo.weak_sigma, firm) * ~dead
         kind[rows.pseudo][dead] += kinds.I_REAL - kinds.P
         z[rows.sources], sigma[rows.sources] = self._source_rows(used)
@@ -108,7 +132,9 @@ class Problem:
         island = topology.island[self.hachtel.circuit.source_node]
 
         def has_meter(which: Bools) -> Bools:
-            return np.isin(island, topology.island[rows.node[used & which]]) & topology.source_on
+            metered = np.zeros(len(self.hachtel.circuit.numbering.buses) + 1, bool)
+            metered[topology.island[rows.node[used & which]]] = True
+            return metered[island] & topology.source_on
 
         is_reference = rows.reference == own
         angle = np.angle(emf) - np.where(is_reference, 0, np.angle(emf[rows.reference]))

@@ -28,8 +28,8 @@ class PseudoMeasurements:
         self.circuit = circuit
         self.relative_sigma = relative_sigma
         self.basis = pseudo_basis(circuit)
+        self._last_replaced: tuple[Rows, Bools, Bools] | None = None
         self._first = ports.starts[:-1]
-        self._is_spread = np.arange(ports.count) != self._first[ports.device]
         self._count = np.diff(ports.starts)
         self._loads = len(network.loads)
         ratings = [der.kva for der in network.ders]
@@ -67,7 +67,7 @@ class PseudoMeasurements:
         return sigma.ravel()
 
     def believable(self, drawn: Complexes) -> tuple[Floats, Floats]:
-        """How far each row can fall and rise: a load to nothing or fivefold, a DER by its rating."""
+        """How far each row can fall and rise: a load to zero or fivefold, a DER by its rating."""
         ports, loads = self.circuit.ports, self._loads
         total = ports.totals(drawn)
         size = np.append(np.abs(total[:loads]), self._rating)
@@ -79,6 +79,12 @@ class PseudoMeasurements:
 
     def replaced(self, rows: Rows, trusted: Bools) -> Bools:
         """The rows that the `trusted` meters of a device make needless."""
+        last = self._last_replaced
+        if not (last and last[0] is rows and np.array_equal(last[1], trusted)):
+            last = self._last_replaced = (rows, trusted, self._replaced(rows, trusted))
+        return last[2].copy()
+
+    def _replaced(self, rows: Rows, trusted: Bools) -> Bools:
         ports, meters = self.circuit.ports, rows.device_meters
         shape = (2, len(ports.devices))
         if not meters.size:

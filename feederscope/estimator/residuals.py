@@ -6,6 +6,8 @@ objective by `(a'w)^2 / a'Ga`. For one reading, that is its normalised residual 
 error allowed for is a rank-one update of w and G, so many are found from one factorisation.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -33,6 +35,13 @@ def normalized(multiplier: Floats, multiplier_variance: Floats, variance: Floats
     )
 
 
+class Response(NamedTuple):
+    """G a: as it was at first, and after the errors allowed for since."""
+
+    first: Floats
+    now: Floats
+
+
 class Residuals:
     def __init__(self, solver: Solver, w: Floats, suspects: Suspects) -> None:
         self._ldl, self._m = solver.ldl, solver.hachtel.m
@@ -58,22 +67,23 @@ class Residuals:
         direction[self._m.start + row] = 1.0
         return direction
 
-    def response(self, direction: Floats) -> tuple[Floats, Floats]:
-        """G a: as it was at first, and after the errors allowed for since."""
+    def response(self, direction: Floats) -> Response:
         first = self._ldl.solve(direction)
         now = first.copy()
         for update in self._updates:
             now -= update * (update @ direction)
-        return first, now
+        return Response(first, now)
 
-    def gain(self, direction: Floats, response: tuple[Floats, Floats], precision: float) -> float:
-        """How much allowing for this error would lower the objective."""
-        return float((direction @ self.w) ** 2 / (direction @ response[1] + precision))
+    def test(self, direction: Floats, precision: float) -> tuple[float, float]:
+        """How much allowing for an error would lower the objective, and its size."""
+        along = float(direction @ self.w)
+        size = along / float(direction @ self.response(direction).now + precision)
+        return along * size, size
 
-    def allow(self, direction: Floats, response: tuple[Floats, Floats], precision: float) -> int:
-        """Allow for an error whose prior variance is one over `precision`; returns its index."""
+    def allow(self, direction: Floats, response: Response, precision: float) -> None:
+        """Allow for an error whose prior variance is one over `precision`."""
         first, now = response
-        information = max(direction @ now + precision, 1e-300)
+        information = max(float(direction @ now) + precision, 1e-300)
         self.w -= now * (direction @ self.w) / information
         update = now / np.sqrt(information)
         self.multiplier_variance -= update[self._m] ** 2
@@ -83,7 +93,6 @@ class Residuals:
         self._directions.append(direction)
         self._responses.append(first)
         self._precisions.append(precision)
-        return len(self._updates) - 1
 
     def sizes(self) -> tuple[Floats, Floats]:
         """The size of each error allowed for, estimated together, and its variance."""

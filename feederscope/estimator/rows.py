@@ -36,8 +36,8 @@ class Terms(NamedTuple):
         """`channels` must be in rising order."""
         k = np.isin(probes.owner, channels)
         starts = starts_of(np.diff(probes.starts)[channels])
-        parts = (probes.sign, probes.head, probes.tail, probes.current)
-        return cls(probes.kind[channels], starts, *(part[k] for part in parts))  # type: ignore[arg-type]
+        ends = probes.head[k], probes.tail[k]
+        return cls(probes.kind[channels], starts, probes.sign[k], *ends, probes.current[k])
 
     @classmethod
     def joined(cls, *parts: "Terms") -> Self:
@@ -116,11 +116,8 @@ def pseudo_basis(circuit: Circuit) -> Sparse:
 class Rows:
     """The layout for one list of channels and one topology."""
 
-    def __init__(
-        self, circuit: Circuit, channels: Sequence[Channel], topology: Topology, basis: Sparse
-    ) -> None:
+    def __init__(self, circuit: Circuit, probes: Probes, topology: Topology, basis: Sparse) -> None:
         self.basis = basis
-        probes = circuit.probes(channels)
         self.channel: Ints = np.flatnonzero(probes.kind >= 0)
         """The scan's channel of each meter row."""
         self.node = probes.node[self.channel]
@@ -141,7 +138,7 @@ class Rows:
         self.meter_of: Ints = np.append(np.arange(len(self.channel)), self.ammeters)
         """Of each meter row and each twin."""
         self.first_current = parts[0].current[parts[0].starts[:-1]]
-        self._find_metered_devices(circuit, channels, parts[0])
+        self._find_metered_devices(circuit, probes.channels, parts[0])
 
     def _source_terms(self, circuit: Circuit, topology: Topology) -> Terms:
         """The first source of an island is its reference; the others' angles are taken from it."""

@@ -13,12 +13,12 @@ from feederscope.errors import InputError
 from feederscope.estimator.readings import QUALITIES, Scan
 from feederscope.files.problems import Problems
 from feederscope.files.table import Row, read_table
-from feederscope.network.channel import DISCRETE, QUANTITIES, Channel
+from feederscope.network.channel import DISCRETE, ENERGY, QUANTITIES, Channel
 from feederscope.network.circuit import Circuit, compiled
 from feederscope.network.model import Network
 
-_REQUIRED = ("time", "element", "quantity", "phase", "value", "sigma")
-_OPTIONAL = ("terminal", "quality", "unit")
+_REQUIRED = ("time", "element", "quantity", "phase", "value")
+_OPTIONAL = ("sigma", "terminal", "quality", "unit", "class", "age_s", "interval_s")
 _ADDRESS = ("element", "quantity", "phase", "terminal", "unit")
 _NO_VALUE = ("", "nan", "null", "n/a", "#n/a")
 _STATUS_WORDS = {"closed": 1.0, "true": 1.0, "open": 0.0, "false": 0.0}
@@ -28,6 +28,7 @@ _UNITS = {
     "i": {"A": 1.0, "kA": 1e3},
     "p": {"kW": 1.0, "W": 1e-3, "MW": 1e3},
     "q": {"kvar": 1.0, "var": 1e-3, "Mvar": 1e3},
+    "energy": {"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3},
     "v_angle": _ANGLE_UNITS,
     "i_angle": _ANGLE_UNITS,
 }
@@ -54,7 +55,7 @@ def read_scans(
 
 
 class _Readings:
-    """Rows as five numbers each. Times and addresses repeat, so each is parsed once."""
+    """Rows as seven numbers each. Times and addresses repeat, so each is parsed once."""
 
     def __init__(self, circuit: Circuit, zone: tzinfo | None) -> None:
         self._circuit, self._zone = circuit, zone
@@ -72,11 +73,17 @@ class _Readings:
             self._addresses[address] = len(self._channels) - 1, _scale(row, channel.quantity)
         if found := self._addresses[address]:
             index, scale = found
-            value, sigma, quality = _measurement(row, self._channels[index].quantity)
-            self._numbers.extend((self._time(row), index, value * scale, sigma * scale, quality))
+            quantity = self._channels[index].quantity
+            value, sigma, quality = _measurement(row, quantity)
+            interval_s = row.number("interval_s", above=0) if quantity == ENERGY else math.nan
+            timing = (row.number("age_s", 0, least=0), interval_s)
+            self._numbers.extend(
+                (self._time(row), index, value * scale, sigma * scale, quality, *timing)
+            )
 
     def scans(self) -> Iterator[Scan]:
-        time, index, value, sigma, quality = np.frombuffer(self._numbers).reshape(-1, 5).T
+        columns = np.frombuffer(self._numbers).reshape(-1, 7).T
+        time, index, value, sigma, quality, age_s, interval_s = columns
         order = np.argsort(time, kind="stable")
         starts = np.flatnonzero(np.diff(time[order], prepend=-np.inf, append=np.inf))
         channels: tuple[Channel, ...] = ()
@@ -90,7 +97,8 @@ class _Readings:
                 value[rows],
                 sigma[rows],
                 quality[rows].astype(np.int64),
-                np.zeros(len(rows)),
+                age_s[rows],
+                interval_s[rows],
             )
 
     def _time(self, row: Row) -> float:
@@ -131,4 +139,18 @@ def _measurement(row: Row, quantity: str) -> tuple[float, float, int]:
     value = _STATUS_WORDS[word] if is_word else row.number("value")
     if quantity in DISCRETE or (quality == "bad" and not row.has("sigma")):
         return value, math.nan, QUALITIES.index(quality)
-    return value, row.number("sigma", above=0), QUALITIES.index(quality)
+    return value, _sigma(row, quantity, value), QUALITIES.index(quality)
+
+
+def _sigma(row: Row, quantity: str, value: float) -> float:
+    """A class is the largest error in per cent of the reading, taken as three deviations."""
+    if not row.has("class"):
+        if not row.has("sigma"):
+            raise row.error("is empty; give a deviation here, or a meter's `class`", "sigma")
+        return row.number("sigma", above=0)
+    if quantity.endswith("angle"):
+        raise row.error("an angle has no class; give its sigma", "class")
+    sigma = math.hypot(row.number("sigma", 0, least=0), row.number("class", above=0) * value / 300)
+    if sigma == 0:
+        raise row.error("a class gives no deviation at zero; give a sigma as its floor", "sigma")
+    return sigma

@@ -56,7 +56,7 @@ class Screen:
     """For one list of channels."""
 
     def __init__(self, circuit: Circuit, probes: Probes) -> None:
-        self._probes = probes
+        self.probes = probes
         kind, channels = probes.kind, probes.channels
         self._is_analogue = kind >= 0
         self._is_size = np.isin(kind, (kinds.V, kinds.I))
@@ -70,7 +70,7 @@ class Screen:
         )
         self._is_status = np.array([channel.quantity == "status" for channel in channels], bool)
         self._least = np.where(self._is_size, 0, -self._most)
-        for k in np.flatnonzero(~self._is_analogue):
+        for k in np.flatnonzero(~self._is_analogue).tolist():
             circuit.check(channels[k])
             is_tap = channels[k].quantity == "tap"
             limits = circuit.tap_range[circuit.tap_of(channels[k].element)] if is_tap else (0, 1)
@@ -101,12 +101,12 @@ class Screen:
         if age_s.any():
             wandered = -2 * np.expm1(-np.where(usable, age_s.clip(0), 0) / _MEMORY_S)
             sigma = np.sqrt(sigma**2 + wandered * (self._drift + self._relative_drift * z) ** 2)
-        return Screened(scan, self._probes, unit, z, sigma, verdict, age_s > _MEMORY_S / 4)
+        return Screened(scan, self.probes, unit, z, sigma, verdict, age_s > _MEMORY_S / 4)
 
     def _as_power(self, scan: Scan, is_bad: Bools) -> tuple[Floats, Floats]:
         """Energy over an interval is the mean power, which held about its middle."""
-        unit = np.where(self._is_analogue, self._probes.unit, 1.0)
-        counted = self._probes.is_energy & ~is_bad
+        unit = np.where(self._is_analogue, self.probes.unit, 1.0)
+        counted = self.probes.is_energy & ~is_bad
         if not counted.any():
             return unit, scan.age_s
         interval_s = np.full(len(scan), np.nan) if scan.interval_s is None else scan.interval_s
@@ -124,7 +124,7 @@ def _most_power_pu(circuit: Circuit) -> float:
     """Half as much again as the sources' rating; without one, far beyond all that is connected."""
     network = circuit.network
     connected = float(np.abs(circuit.nominal.load_kva).sum())
-    connected += sum(unit.kva for unit in (*network.ders, *network.machines))
+    connected += sum(der.kva for der in network.ders) + sum(unit.kva for unit in network.machines)
     connected += sum(abs(unit.kw) for unit in network.generators)
     connected += sum(step.kvar for bank in network.capacitors for step in bank.steps)
     ratings = [source.kva or np.inf for source in network.sources]

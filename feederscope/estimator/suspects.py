@@ -42,7 +42,7 @@ class Suspects:
         self.directions: Sparse = from_entries(row, column, value, (count * _WIDTH, hachtel.size))
         block = np.arange(count * _WIDTH).reshape(count, _WIDTH)
         left, right = np.broadcast_arrays(block[:, :, None], block[:, None, :])
-        forms = inverse.bilinear_forms(self.directions, left.ravel(), right.ravel())
+        forms = inverse.bilinear_forms(self.directions, left.flatten(), right.flatten())
         self.variance = np.nan_to_num(forms).reshape(count, _WIDTH, _WIDTH)
         widths = (np.diff(self.directions.indptr) > 0).reshape(count, _WIDTH).sum(axis=1)
         self.notable: Floats = 6.0 + 3.0 * widths.clip(1)
@@ -74,7 +74,7 @@ class Suspects:
 
     def _add_each(self, name: str, equations: Ints, size: float) -> None:
         """Two directions for each complex equation."""
-        columns = (self._hachtel.l.start + 2 * equations[:3, None] + [0, 1]).ravel()
+        columns = (self._hachtel.l.start + 2 * equations[:3, None] + np.arange(2)).ravel()
         rows = len(self.element) * _WIDTH + np.arange(len(columns))
         self._entries.append((rows, columns, np.full(len(columns), size)))
         self.element.append(name)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.errors import SolveError
-from feederscope.estimator.baddata import Outcome
+from feederscope.estimator.outcome import Outcome
 from feederscope.estimator.positions import Positions
-from feederscope.estimator.residuals import TELLS_APART, threshold
+from feederscope.estimator.residuals import TELLS_APART
 from feederscope.estimator.screening import Verdict
 from feederscope.estimator.sections import Sections
 from feederscope.network import probes as kinds
@@ -59,11 +59,11 @@ def correct(
                 if change.element not in done:
                     trial = search(change.applied_to(outcome.problem.model))
                     trials.append((trial.cost + _price(change, outcome, positions), change, trial))
-        cost, change, best = min(trials, key=lambda t: t[0], default=(np.inf, None, outcome))
-        if change is None or cost >= outcome.cost:
+        if not trials or min(trial[0] for trial in trials) >= outcome.cost:
             break
+        cost, change, best = min(trials, key=lambda trial: trial[0])
         rivals = [c.element for other, c, _ in trials if other < cost + TELLS_APART]
-        if outcome.cost < cost + TELLS_APART + threshold(len(outcome.problem.z)) ** 2 / 2:
+        if outcome.cost < cost + TELLS_APART + outcome.problem.threshold**2 / 2:
             rivals += _rejected_elements(outcome) - _rejected_elements(best)
         corrections.append(Correction(change, tuple(sorted(set(rivals) - {change.element}))))
         outcome = best
@@ -72,7 +72,7 @@ def correct(
 
 def _price(change: Change, outcome: Outcome, positions: Positions) -> float:
     if change.element in positions.reported:
-        return _COST_IF_REPORTED * threshold(len(outcome.problem.z)) ** 2
+        return _COST_IF_REPORTED * outcome.problem.threshold**2
     return _COST_IF_UNREPORTED
 
 
@@ -85,7 +85,7 @@ def _rejected_elements(outcome: Outcome) -> set[str]:
 def _candidates(outcome: Outcome, positions: Positions) -> Iterator[Change]:
     problem = outcome.problem
     yield from _by_multipliers(outcome)
-    doubted = np.union1d(np.flatnonzero(problem.verdict == Verdict.REJECTED), outcome.spared)
+    doubted = np.union1d(np.flatnonzero(problem.verdict == Verdict.REJECTED), list(problem.spared))
     if doubted.size:
         yield from _openings(outcome, doubted.astype(np.int64), positions)
         yield from _closings(outcome, doubted.astype(np.int64), positions)
@@ -93,12 +93,12 @@ def _candidates(outcome: Outcome, positions: Positions) -> Iterator[Change]:
 
 def _by_multipliers(outcome: Outcome) -> Iterator[Change]:
     point = outcome.problem.model
-    circuit = point.circuit
-    for name in sorted(outcome.suspects, key=outcome.suspects.__getitem__)[-_MOST_OF_A_KIND:]:
-        if name not in outcome.tap_errors:
+    circuit, suspects, errors = point.circuit, outcome.problem.suspects, outcome.problem.tap_errors
+    for name in sorted(suspects, key=suspects.__getitem__)[-_MOST_OF_A_KIND:]:
+        if name not in errors:
             yield Change(name, "status", float(not point.status(name)))
         elif (tap := circuit.tap_of(name)) not in outcome.taps:
-            position = round(point.taps[tap] + outcome.tap_errors[name])
+            position = round(point.taps[tap] + errors[name])
             yield Change(name, "tap", float(np.clip(position, *circuit.tap_range[tap])))
 
 
@@ -132,7 +132,7 @@ def _closings(outcome: Outcome, doubted: Ints, positions: Positions) -> Iterator
     nodes, energized = circuit.numbering, problem.hachtel.equations.topology.energized
     metered = {problem.readings.scan.channels[k].element for k in rows.channel[doubted]}
     has_dead_node = np.bincount(nodes.bus, ~energized, len(nodes.buses)) > 0
-    _, a, b = bus_edges(circuit, point.closed[circuit.links.contacts].all(axis=1))
+    _, a, b = bus_edges(circuit, np.logical_and(*point.closed[circuit.links.contacts.T]))
     within = has_dead_node[a] & has_dead_node[b]
     section = components(a[within], b[within], len(nodes.buses))
     lively = set(section[nodes.bus[rows.node[problem.shows_life]]])

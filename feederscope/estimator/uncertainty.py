@@ -58,6 +58,13 @@ class Uncertainty:
         sigma: Floats = np.sqrt(state_variance(self.ldl, self._inverse, jacobian) + from_taps)
         return sigma
 
+    def covariance_with(self, rows: Floats) -> Floats:
+        """Dense gradients over `w`, times the covariance of the state."""
+        product = (rows @ self._tap_modes.T) @ self._tap_modes
+        product -= np.array([self.ldl.solve(row) for row in rows])
+        product[:, self._hachtel.y.stop :] = 0
+        return product
+
     def jacobian(self, terms: Terms) -> Sparse:
         return terms.jacobian(self._hachtel.equations, self._y, self._hachtel.size)
 

@@ -7,12 +7,14 @@ import numpy as np
 from feederscope.estimator.hachtel import Hachtel, Targets
 from feederscope.numerics.anderson import Anderson
 from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.jit import jit
 from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
 
 _MOST_ITERATIONS = 40
-_TOLERANCE_PU = 1e-7
-"""Of the error that is left, judged from the last step and its ratio to the one before."""
+_NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 3e-6, 1e-8
+"""Of the error left in any port current or EMF, judged from the last two steps. It shrinks from
+the first to the second as the readings fit more exactly, and so is always far below their noise."""
 _SLOW = 0.35
 _FAST = 0.08
 """Ratios of successive steps: above the first refactor, below the second do not accelerate."""
@@ -25,6 +27,7 @@ class Fit(NamedTuple):
     converged: bool
     """If not, `w` is one linear step from the start: enough to find a gross error."""
     iterations: int
+    objective: float
 
 
 class Solver:
@@ -47,12 +50,17 @@ class Solver:
         anderson: Anderson | None = None
         for iteration in range(1, _MOST_ITERATIONS):
             step = self.ldl.solve(hachtel.residual(w, targets))
-            size = self._size(step, w)
+            size = _size(step[self._free], w[self._free])
             ratio = size / last_size
             if not size < 1e3:
                 break
-            if size * (min(4 * ratio, 1) if iteration > 2 else 1) < _TOLERANCE_PU:
-                return Fit(w + step, True, iteration)
+            if size * (min(2 * ratio, 1) if iteration > 2 else 1) < _NOISY_TOLERANCE_PU:
+                fit = self._fit(w + step, True, iteration, targets)
+                noise = min(np.sqrt(fit.objective / (hachtel.rows.meters.stop + 1)) * 2, 1)
+                if size * min(2 * ratio or 1, 1) < max(
+                    noise * _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU
+                ):
+                    return fit
             last_size, since_factored = size, since_factored + 1
             if ratio > _SLOW and since_factored > (3 if anderson and ratio < 1 else 1):
                 # A step that grew was taken on a matrix too far off to trust.
@@ -64,7 +72,8 @@ class Solver:
                 anderson = Anderson()
             w = anderson.next(w + step, step[self._free]) if anderson else w + step
         self.refactor(start, targets)
-        return Fit(origin + self.ldl.solve(hachtel.residual(origin, targets)), False, iteration)
+        linear = origin + self.ldl.solve(hachtel.residual(origin, targets))
+        return self._fit(linear, False, iteration, targets)
 
     @property
     def ldl(self) -> LDL:
@@ -112,7 +121,15 @@ class Solver:
             kept.variance[rows] = targets.variance[rows]
             g[rows] /= growth
 
-    def _size(self, step: Floats, w: Floats) -> float:
-        """Currents are judged against their own size where that is over one per unit."""
-        free = self._free
-        return float((np.abs(step[free]) / np.maximum(np.abs(w[free]), 1)).max())
+    def _fit(self, w: Floats, converged: bool, iterations: int, targets: Targets) -> Fit:
+        return Fit(w, converged, iterations, float(targets.variance @ w[self.hachtel.m] ** 2))
+
+
+@jit
+def _size(step: Floats, values: Floats) -> float:
+    """The largest step, taken against its own value where that is over one per unit."""
+    largest = total = 0.0
+    for k in range(len(step)):
+        largest = max(largest, abs(step[k]) / max(abs(values[k]), 1.0))
+        total += step[k]
+    return largest if np.isfinite(total) else np.inf

@@ -1,7 +1,6 @@
 """What is kept between solves: layouts, factorisations and the last state."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -13,9 +12,9 @@ from feederscope.estimator.rows import Rows
 from feederscope.estimator.suspects import Suspects
 from feederscope.estimator.wls import Solver
 from feederscope.network.admittance import Equations
-from feederscope.network.channel import Channel
 from feederscope.network.circuit import Circuit
 from feederscope.network.point import OperatingPoint
+from feederscope.network.probes import Probes
 from feederscope.network.topology import Topology
 from feederscope.numerics.arrays import Complexes
 from feederscope.powerflow import PowerFlow, State
@@ -34,9 +33,9 @@ class Workspace:
         self._suspects: Suspects | None = None
         self._last: tuple[Topology, Complexes] | None = None
 
-    def solver(self, point: OperatingPoint, channels: Sequence[Channel]) -> Solver:
+    def solver(self, point: OperatingPoint, probes: Probes) -> Solver:
         equations = self.circuit.equations(point)
-        key = (equations, self._rows(channels, equations.topology))
+        key = (equations, self._rows(probes, equations.topology))
         if key not in self._solvers:
             alike = [
                 solver.hachtel for (_, rows), solver in self._solvers.items() if rows is key[1]
@@ -66,11 +65,11 @@ class Workspace:
         return np.concatenate([state.solution.x, state.solution.i, point.source_pu])
 
     def load_flow(self, point: OperatingPoint) -> State:
-        """With nothing drawn, if what is expected has no solution: the readings may yet have one."""
+        """Or no load, if what is expected has no solution: the readings may yet have one."""
         try:
             return self.flow.solve_at(point, controls=False)
         except SolveError:
             return self.flow.unloaded(point)
 
-    def _lay_out(self, channels: Sequence[Channel], topology: Topology) -> Rows:
-        return Rows(self.circuit, channels, topology, self.pseudo.basis)
+    def _lay_out(self, probes: Probes, topology: Topology) -> Rows:
+        return Rows(self.circuit, probes, topology, self.pseudo.basis)

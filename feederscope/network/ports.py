@@ -1,11 +1,14 @@
 """The ports of loads and generation, as arrays. Port current is positive when it is drawn."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from feederscope.errors import InputError
 from feederscope.network.model import Network
 from feederscope.network.nodes import Conductors, Nodes
-from feederscope.numerics.arrays import Complexes, Floats, Ints, owners_of, starts_of
+from feederscope.numerics.arrays import Floats, Ints, owners_of, starts_of
 from feederscope.numerics.sparse import Sparse, from_entries
 
 
@@ -44,9 +47,12 @@ class Ports:
 
     def starts_within(self, kind: slice) -> Ints:
         """Where each device of one kind starts, counted from that kind's first port."""
-        return self.starts[(kind.start <= self.starts) & (self.starts <= kind.stop)] - kind.start
+        starts: Ints = (
+            self.starts[(kind.start <= self.starts) & (self.starts <= kind.stop)] - kind.start
+        )
+        return starts
 
-    def totals(self, values: Complexes) -> Complexes:
+    def totals(self, values: NDArray[Any]) -> NDArray[Any]:
         """Sum values of ports by device."""
         return np.add.reduceat(values, self.starts[:-1]) if self.count else values
 

@@ -11,7 +11,11 @@ from feederscope.numerics.arrays import Floats
 
 
 def value_at(curve: Curve, x: float) -> float:
-    return float(np.interp(x, *zip(*curve, strict=True)))
+    return float(np.interp(x, *_columns(curve)))
+
+
+def _columns(curve: Curve) -> tuple[list[float], list[float]]:
+    return [x for x, _ in curve], [y for _, y in curve]
 
 
 class Availability:
@@ -30,10 +34,10 @@ class Availability:
                 self._by_efficiency[array.efficiency].append(k)
 
     def __call__(self, scale: Floats) -> Floats:
-        kw = self._kw * scale
+        kw: Floats = self._kw * scale
         kw[kw < self._cut_in_kw] = 0
         for curve, k in self._by_efficiency.items():
-            kw[k] *= np.interp(kw[k] / self._kva[k], *zip(*curve, strict=True))
+            kw[k] *= np.interp(kw[k] / self._kva[k], *_columns(curve))
         return kw
 
 

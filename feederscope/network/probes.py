@@ -120,7 +120,7 @@ def _injection_terms(circuit: "Circuit", channel: Channel, nodes: Sequence[int])
         raise InputError(f"{channel.element}: an injection is of one phase, or the total")
     conductors = circuit.conductors
     injecting = {*circuit.ports.device_index, *(owner.name for owner in circuit.emf_owners)}
-    here = np.flatnonzero(np.isin(conductors.node, named))
+    here = np.flatnonzero(np.isin(conductors.node, named)).tolist()
     terms = [
         Term(conductors.node[k], EARTH, k, -1.0) for k in here if conductors.element[k] in injecting
     ]
@@ -163,9 +163,10 @@ class Probes:
         """One node at which each channel is measured."""
         self.node[self.owner] = np.maximum(self.head, self.tail)
         volts = circuit.numbering.base_volts[self.node]
-        bases = {V: volts, I: 1e3 * BASE_KVA / volts, P: BASE_KVA, Q: BASE_KVA}
         self.unit: Floats = np.select(
-            [self.kind == kind for kind in bases], list(bases.values()), np.degrees(1.0)
+            [self.kind == V, self.kind == I, self.kind >= P],
+            [volts, 1e3 * BASE_KVA / volts, np.full(len(volts), BASE_KVA)],
+            np.degrees(1.0),
         )
         """Each channel's own units in one per unit, or in one radian."""
 

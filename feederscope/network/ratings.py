@@ -30,7 +30,7 @@ class Ratings:
                     number = int(nodes.number[conductors.node[k]])
                     is_corner = coils[number] == 2 and number < NEUTRAL
                     self.amps[k] = coil_amps * (math.sqrt(3) if is_corner else 1)
-        branches = (*network.sources, *network.lines, *network.transformers, *network.capacitors)
+        branches = circuit.elements[: len(circuit.elements) - len(circuit.ports.devices)]
         names = {reported_name(branch) for branch in branches}
         listed = np.array([name in names for name in conductors.element], bool)
         self.branch_conductors: Ints = np.flatnonzero(listed)

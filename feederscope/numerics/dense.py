@@ -6,10 +6,10 @@ Unsigned indices spare Numba its test for negative ones, and so let these loops 
 import numpy as np
 
 from feederscope.numerics.arrays import Floats, Ints
-from feederscope.numerics.jit import jit
+from feederscope.numerics.jit import inlined
 
 
-@jit
+@inlined
 def dot(x: Floats, i: int, y: Floats, j: int, count: int) -> float:
     total = 0.0
     for k in range(count):
@@ -17,48 +17,77 @@ def dot(x: Floats, i: int, y: Floats, j: int, count: int) -> float:
     return total
 
 
-@jit
+@inlined
 def add_scaled(target: Floats, i: int, factor: float, source: Floats, j: int, count: int) -> None:
-    if factor != 0:
-        for k in range(count):
-            target[np.uint64(i + k)] += factor * source[np.uint64(j + k)]
+    for k in range(count):
+        target[np.uint64(i + k)] += factor * source[np.uint64(j + k)]
 
 
-@jit
+@inlined
+def subtract_product(
+    target: Floats,
+    i: int,
+    x: Floats,
+    j: int,
+    matrix: Floats,
+    at: int,
+    stride: int,
+    rows: int,
+    columns: int,
+) -> None:
+    """`target -= x' M`. Four columns at a time keep their sums in registers."""
+    for c in range(0, columns - 3, 4):
+        s0 = s1 = s2 = s3 = 0.0
+        for r in range(rows):
+            factor, k = x[np.uint64(j + r)], at + r * stride + c
+            s0 += factor * matrix[np.uint64(k)]
+            s1 += factor * matrix[np.uint64(k + 1)]
+            s2 += factor * matrix[np.uint64(k + 2)]
+            s3 += factor * matrix[np.uint64(k + 3)]
+        target[np.uint64(i + c)] -= s0
+        target[np.uint64(i + c + 1)] -= s1
+        target[np.uint64(i + c + 2)] -= s2
+        target[np.uint64(i + c + 3)] -= s3
+    for c in range(columns - columns % 4, columns):
+        for r in range(rows):
+            target[np.uint64(i + c)] -= x[np.uint64(j + r)] * matrix[np.uint64(at + r * stride + c)]
+
+
+@inlined
 def copy(target: Floats, i: int, source: Floats, j: int, count: int) -> None:
     for k in range(count):
         target[np.uint64(i + k)] = source[np.uint64(j + k)]
 
 
-@jit
+@inlined
 def clear(target: Floats, i: int, count: int) -> None:
     for k in range(count):
         target[np.uint64(i + k)] = 0.0
 
 
-@jit
+@inlined
 def invert_leading(rows: Floats, own: int, width: int, pivots: Ints, spare: Floats) -> bool:
     """Turn `[D B]` into `[inv(D) inv(D)B]` by Gauss-Jordan; False if D is singular."""
     for k in range(own):
-        best = k
+        best, pivot = k, rows[np.uint64(k * width + k)]
         for row in range(k + 1, own):
-            if abs(rows[np.uint64(row * width + k)]) > abs(rows[np.uint64(best * width + k)]):
-                best = row
-        pivots[k] = best
-        pivot = rows[best * width + k]
+            candidate = rows[np.uint64(row * width + k)]
+            if abs(candidate) > abs(pivot):
+                best, pivot = row, candidate
         if not 0 < abs(pivot) < np.inf:
             return False
-        rows[best * width + k] = 1.0
-        clear(spare, 0, width)
-        add_scaled(spare, 0, 1 / pivot, rows, best * width, width)
-        copy(rows, best * width, rows, k * width, width)
-        copy(rows, k * width, spare, 0, width)
+        pivots[k], reciprocal = best, 1 / pivot
+        for j in range(width):
+            spare[j] = rows[np.uint64(best * width + j)] * reciprocal
+        copy(rows, best * width, rows, k * width, width if best != k else 0)
         for row in range(own):
             factor = rows[np.uint64(row * width + k)]
-            if row != k and factor != 0:
-                rows[np.uint64(row * width + k)] = 0.0
-                add_scaled(rows, row * width, -factor, spare, 0, width)
+            add_scaled(rows, row * width, -factor, spare, 0, width)
+            rows[np.uint64(row * width + k)] = -factor * reciprocal
+        copy(rows, k * width, spare, 0, width)
+        rows[np.uint64(k * width + k)] = reciprocal
     for k in range(own - 1, -1, -1):
         for row in range(0, own * width if pivots[k] != k else 0, width):
-            rows[row + k], rows[row + pivots[k]] = rows[row + pivots[k]], rows[row + k]
+            a, b = np.uint64(row + k), np.uint64(row + pivots[k])
+            rows[a], rows[b] = rows[b], rows[a]
     return True

@@ -8,9 +8,12 @@ paths to the root alone.
 import numpy as np
 
 from feederscope.numerics.arrays import Bools, Floats, Ints
-from feederscope.numerics.dense import add_scaled, clear, copy, dot, invert_leading
+from feederscope.numerics.dense import clear, copy, dot, invert_leading, subtract_product
 from feederscope.numerics.fronts import Fronts
-from feederscope.numerics.jit import jit
+from feederscope.numerics.jit import inlined, jit
+
+ONE_PHASE, THREE_PHASE = 4, 12
+"""The commonest sizes of a block. Given as constants, they let the compiler unroll its loops."""
 
 
 class SingularBlockError(ArithmeticError):
@@ -54,26 +57,39 @@ def _factor(fronts: Fronts, values: Floats, stale: Bools, factors: Floats, updat
     for g in range(len(stale)):
         if not stale[g]:
             continue
-        own = fronts.starts[g + 1] - fronts.starts[g]
-        outer = fronts.border_starts[g + 1] - fronts.border_starts[g]
-        width, update = own + outer, fronts.update_starts[g]
-        _assemble(fronts, g, width, values, updates, front)
-        if not invert_leading(front, own, width, pivots, spare):
+        own, outer = sizes(fronts, g)
+        update = fronts.update_starts[g]
+        _assemble(fronts, g, own + outer, values, updates, front)
+        if own == outer == THREE_PHASE:
+            is_regular = _eliminate(front, THREE_PHASE, THREE_PHASE, updates, update, pivots, spare)
+        elif own == outer == ONE_PHASE:
+            is_regular = _eliminate(front, ONE_PHASE, ONE_PHASE, updates, update, pivots, spare)
+        else:
+            is_regular = _eliminate(front, own, outer, updates, update, pivots, spare)
+        if not is_regular:
             return g
-        copy(factors, fronts.factor_starts[g], front, 0, own * width)
-        for row in range(outer):
-            at = (own + row) * width
-            copy(updates, update + row * outer, front, at + own, outer)
-            for k in range(own):
-                add_scaled(
-                    updates, update + row * outer, -front[at + k], front, k * width + own, outer
-                )
+        copy(factors, fronts.factor_starts[g], front, 0, own * (own + outer))
         if outer:
             stale[fronts.parent[g]] = True
     return -1
 
 
-@jit
+@inlined
+def _eliminate(
+    front: Floats, own: int, outer: int, updates: Floats, update: int, pivots: Ints, spare: Floats
+) -> bool:
+    """Leave `[inv(D) X]` in the front's first rows, and the Schur complement in `updates`."""
+    width = own + outer
+    if not invert_leading(front, own, width, pivots, spare):
+        return False
+    for row in range(outer):
+        at = (own + row) * width
+        copy(updates, update + row * outer, front, at + own, outer)
+        subtract_product(updates, update + row * outer, front, at, front, own, width, own, outer)
+    return True
+
+
+@inlined
 def _assemble(
     fronts: Fronts, g: int, width: int, values: Floats, updates: Floats, front: Floats
 ) -> None:
@@ -100,68 +116,81 @@ def _assemble(
 
 @jit
 def _solve(fronts: Fronts, factors: Floats, b: Floats) -> Floats:
-    starts, border, border_starts = fronts.starts, fronts.border, fronts.border_starts
     x, local = np.empty(len(b)), np.empty(fronts.widest)
     for k in range(len(b)):
         x[k] = b[np.uint64(fronts.order[k])]
-    for g in range(len(starts) - 1):
-        _push_to_border(
-            starts, border, border_starts, g, factors, fronts.factor_starts[g], x, local
-        )
-    for g in range(len(starts) - 2, -1, -1):
-        own, first = starts[g + 1] - starts[g], border_starts[g]
-        width = own + border_starts[g + 1] - first
-        copy(local, 0, x, starts[g], own)
-        for k in range(width - own):
-            local[np.uint64(own + k)] = -x[np.uint64(border[np.uint64(first + k)])]
-        at = fronts.factor_starts[g]
-        for k in range(own):
-            x[np.uint64(starts[g] + k)] = dot(factors, at + k * width, local, 0, width)
+    for g in range(len(fronts.parent)):
+        own, outer = sizes(fronts, g)
+        if own == outer == THREE_PHASE:
+            _push_to_border(fronts, g, THREE_PHASE, THREE_PHASE, factors, x, local)
+        elif own == outer == ONE_PHASE:
+            _push_to_border(fronts, g, ONE_PHASE, ONE_PHASE, factors, x, local)
+        else:
+            _push_to_border(fronts, g, own, outer, factors, x, local)
+    for g in range(len(fronts.parent) - 1, -1, -1):
+        own, outer = sizes(fronts, g)
+        if own == outer == THREE_PHASE:
+            _pull_from_border(fronts, g, THREE_PHASE, THREE_PHASE, factors, x, local)
+        elif own == outer == ONE_PHASE:
+            _pull_from_border(fronts, g, ONE_PHASE, ONE_PHASE, factors, x, local)
+        else:
+            _pull_from_border(fronts, g, own, outer, factors, x, local)
     solution = np.empty(len(b))
     for k in range(len(b)):
         solution[k] = x[np.uint64(fronts.place[k])]
     return solution
 
 
-@jit
+@inlined
 def _push_to_border(
-    starts: Ints,
-    border: Ints,
-    border_starts: Ints,
-    g: int,
-    factors: Floats,
-    at: int,
-    x: Floats,
-    local: Floats,
+    fronts: Fronts, g: int, own: int, outer: int, factors: Floats, x: Floats, local: Floats
 ) -> None:
     """One step of forward substitution: `x[border] -= X' x[own]`."""
-    own, first = starts[g + 1] - starts[g], border_starts[g]
-    outer = border_starts[g + 1] - first
+    start, first, at = fronts.starts[g], fronts.border_starts[g], fronts.factor_starts[g] + own
     clear(local, 0, outer)
+    subtract_product(local, 0, x, start, factors, at, own + outer, own, outer)
+    for j in range(outer):
+        x[np.uint64(fronts.border[np.uint64(first + j)])] += local[j]
+
+
+@inlined
+def _pull_from_border(
+    fronts: Fronts, g: int, own: int, outer: int, factors: Floats, x: Floats, local: Floats
+) -> None:
+    """One step of back substitution: `x[own] = inv(D) x[own] - X x[border]`."""
+    start, first, at = fronts.starts[g], fronts.border_starts[g], fronts.factor_starts[g]
+    copy(local, 0, x, start, own)
+    for j in range(outer):
+        local[np.uint64(own + j)] = -x[np.uint64(fronts.border[np.uint64(first + j)])]
     for k in range(own):
-        add_scaled(local, 0, x[starts[g] + k], factors, at + k * (own + outer) + own, outer)
-    for k in range(outer):
-        x[np.uint64(border[np.uint64(first + k)])] -= local[k]
+        x[np.uint64(start + k)] = dot(factors, at + k * (own + outer), local, 0, own + outer)
 
 
 @jit
 def _quadratic_forms(
     fronts: Fronts, factors: Floats, row_starts: Ints, unknowns: Ints, values: Floats
 ) -> Floats:
-    starts, border, border_starts = fronts.starts, fronts.border, fronts.border_starts
     forms, x = np.zeros(len(row_starts) - 1), np.zeros(len(fronts.order))
-    local, reached = np.empty(fronts.widest), np.zeros(len(starts), np.bool_)
+    local = np.empty(fronts.widest)
+    reached = np.zeros(len(fronts.starts), np.bool_)
     for row in range(len(forms)):
         for k in range(row_starts[row], row_starts[row + 1]):
             x[fronts.place[unknowns[k]]] += values[k]
             reached[fronts.group[fronts.place[unknowns[k]]]] = True
-        for g in range(len(starts) - 1):
+        for g in range(len(fronts.parent)):
             if reached[g]:
-                own, at = starts[g + 1] - starts[g], fronts.factor_starts[g]
-                width = own + border_starts[g + 1] - border_starts[g]
+                own, outer = sizes(fronts, g)
+                start, at = fronts.starts[g], fronts.factor_starts[g]
                 for k in range(own):
-                    forms[row] += x[starts[g] + k] * dot(factors, at + k * width, x, starts[g], own)
-                _push_to_border(starts, border, border_starts, g, factors, at, x, local)
-                clear(x, starts[g], own)
+                    forms[row] += x[start + k] * dot(factors, at + k * (own + outer), x, start, own)
+                _push_to_border(fronts, g, own, outer, factors, x, local)
+                clear(x, start, own)
                 reached[g], reached[fronts.parent[g]] = False, True
     return forms
+
+
+@inlined
+def sizes(fronts: Fronts, g: int) -> tuple[int, int]:
+    """Of a group, and of its border."""
+    own = fronts.starts[g + 1] - fronts.starts[g]
+    return own, fronts.border_starts[g + 1] - fronts.border_starts[g]

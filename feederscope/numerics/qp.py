@@ -50,7 +50,7 @@ def solve(program: Program) -> Floats:
 
 
 def _in_unit_box(h: Floats, c: Floats, a: Floats, b: Floats, penalty: float) -> Floats:
-    """Primal `p = [x, 1 - x, room, s]` and dual `d = [z_low, z_high, y, penalty - y]` stay positive."""
+    """Primal `p = [x, 1 - x, room, s]` and dual `d = [z_low, z_high, y, penalty - y]` stay > 0."""
     m, n = a.shape
     if not m:
         return np.where(h > 0, -c / np.where(h > 0, h, 1), c < 0).clip(0, 1)

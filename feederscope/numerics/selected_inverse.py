@@ -3,10 +3,10 @@
 import numpy as np
 
 from feederscope.numerics.arrays import Floats, Ints
-from feederscope.numerics.dense import add_scaled, clear, dot
+from feederscope.numerics.dense import clear, dot, subtract_product
 from feederscope.numerics.fronts import Fronts
-from feederscope.numerics.jit import jit
-from feederscope.numerics.ldl import LDL
+from feederscope.numerics.jit import inlined, jit
+from feederscope.numerics.ldl import LDL, THREE_PHASE, sizes
 from feederscope.numerics.sparse import Sparse
 
 
@@ -34,33 +34,49 @@ class SelectedInverse:
 @jit
 def _invert(fronts: Fronts, factors: Floats) -> Floats:
     """From the root down: `Z_ob = -X Z_bb` and `Z_oo = inv(D) - Z_ob X'` (o own, b border)."""
-    starts, border_starts, in_parent = fronts.starts, fronts.border_starts, fronts.in_parent
-    blocks, sums = np.empty(fronts.front_starts[-1]), np.empty(fronts.widest)
-    for g in range(len(starts) - 2, -1, -1):
-        own, first, parent = starts[g + 1] - starts[g], border_starts[g], fronts.parent[g]
-        outer = border_starts[g + 1] - first
-        width, at, factor = own + outer, fronts.front_starts[g], fronts.factor_starts[g]
-        above = (
-            starts[parent + 1] - starts[parent] + border_starts[parent + 1] - border_starts[parent]
-        )
-        for i in range(outer):
-            source = fronts.front_starts[parent] + in_parent[first + i] * above
-            target = at + (own + i) * width + own
-            for j in range(outer):
-                blocks[np.uint64(target + j)] = blocks[np.uint64(source + in_parent[first + j])]
-        for i in range(own):
-            clear(sums, 0, outer)
-            for k in range(outer):
-                x = factors[np.uint64(factor + i * width + own + k)]
-                add_scaled(sums, 0, -x, blocks, at + (own + k) * width + own, outer)
-            for k in range(outer):
-                blocks[np.uint64(at + i * width + own + k)] = sums[k]
-                blocks[np.uint64(at + (own + k) * width + i)] = sums[k]
-            for j in range(i + 1):
-                inverse = (factors[factor + i * width + j] + factors[factor + j * width + i]) / 2
-                inverse -= dot(sums, 0, factors, factor + j * width + own, outer)
-                blocks[at + i * width + j] = blocks[at + j * width + i] = inverse
+    blocks = np.empty(fronts.front_starts[-1])
+    for g in range(len(fronts.parent) - 1, -1, -1):
+        own, outer = sizes(fronts, g)
+        if own == outer == THREE_PHASE:
+            _invert_front(fronts, g, THREE_PHASE, THREE_PHASE, factors, blocks)
+        else:
+            _invert_front(fronts, g, own, outer, factors, blocks)
     return blocks
+
+
+@inlined
+def _invert_front(
+    fronts: Fronts, g: int, own: int, outer: int, factors: Floats, blocks: Floats
+) -> None:
+    width, at, factor = own + outer, fronts.front_starts[g], fronts.factor_starts[g]
+    first, parent, corner = (
+        fronts.border_starts[g],
+        max(fronts.parent[g], 0),
+        at + own * (width + 1),
+    )
+    above = sum(sizes(fronts, parent))
+    for i in range(outer):
+        source = fronts.front_starts[parent] + fronts.in_parent[first + i] * above
+        for j in range(outer):
+            entry = blocks[np.uint64(source + fronts.in_parent[np.uint64(first + j)])]
+            blocks[np.uint64(corner + i * width + j)] = entry
+    for i in range(own):
+        row = at + i * width + own
+        clear(blocks, row, outer)
+        subtract_product(
+            blocks, row, factors, factor + i * width + own, blocks, corner, width, outer, outer
+        )
+    for i in range(own):
+        row = at + i * width + own
+        for k in range(outer):
+            blocks[np.uint64(at + (own + k) * width + i)] = blocks[np.uint64(row + k)]
+        for j in range(i + 1):
+            inverse = (
+                factors[np.uint64(factor + i * width + j)]
+                + factors[np.uint64(factor + j * width + i)]
+            )
+            inverse = inverse / 2 - dot(blocks, row, factors, factor + j * width + own, outer)
+            blocks[np.uint64(at + i * width + j)] = blocks[np.uint64(at + j * width + i)] = inverse
 
 
 @jit

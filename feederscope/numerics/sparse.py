@@ -58,3 +58,9 @@ def as_real(matrix: Sparse) -> Sparse:
         [v.real, -v.imag, v.imag, v.real],
         (2 * matrix.shape[0], 2 * matrix.shape[1]),
     )
+
+
+def unsigned_parts(matrix: Sparse) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """Starts, indices and values for a kernel, which then need not test for negative indices."""
+    unsigned = f"u{matrix.indices.itemsize}"
+    return matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data

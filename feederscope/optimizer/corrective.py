@@ -25,7 +25,7 @@ from feederscope.powerflow.controls import LocalControls
 
 _RESERVE_SIGMAS = 1.0
 _BESIDE_SHEDDING = 2e-3
-"""Once loads are shed, a unit of the other remedies' cost counts as this share of the shedding's."""
+"""Once loads are shed, a unit of other remedies' cost counts as this share of the shedding's."""
 _DEAREST_BESIDE_SHEDDING = 4e-3
 
 
@@ -109,7 +109,7 @@ class Optimizer:
         search.price = np.where(is_other, 1e-4 * price, price)
         relaxed = search.relax(search.start)
         # Scaled so that the other remedies still come first, yet none moves for a trifling gain.
-        spent = price[is_other] @ np.abs(relaxed.moves[is_other])
+        spent = float(price[is_other] @ np.abs(relaxed.moves[is_other]))
         share = min(_BESIDE_SHEDDING, _DEAREST_BESIDE_SHEDDING / max(spent, 1e-9))
         search.price = np.where(is_other, price * max(share * relaxed.cost, 1e-4), price)
         best = search.finish(relaxed)

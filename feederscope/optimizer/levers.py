@@ -140,7 +140,7 @@ class Shedding(Levers):
         ports, demand_kw = self.circuit.ports, before.point.demand_kva.real
         self._lever = np.full(ports.loads.stop, -1)
         self._names: list[tuple[str, str]] = []
-        rows = []
+        rows: list[tuple[float, float, float, float]] = []
         for name, term in terms.items():
             own, wiring = ports.of(name), ports.devices[ports.device_index[name]].ports
             parts = [(_port_name(port), [k]) for port, k in zip(wiring, own, strict=True)]

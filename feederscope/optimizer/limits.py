@@ -37,7 +37,8 @@ class Violation(NamedTuple):
         unit, digits = _UNITS[self.quantity], 4 if self.quantity == "v" else 1
         side = "over" if self.value > self.limit else "under"
         what = "unbalance " if self.quantity == "unbalance" else ""
-        return f"{where}: {what}{self.value:.{digits}f} {unit} is {side} {self.limit:.{digits}f} {unit}"
+        value, limit = (f"{figure:.{digits}f} {unit}" for figure in (self.value, self.limit))
+        return f"{where}: {what}{value} is {side} {limit}"
 
 
 class Family(NamedTuple):
@@ -98,7 +99,8 @@ class Constraints:
 
     def excess(self, v: Complexes) -> Floats:
         values = np.concatenate([family.function.values(v) for family in self._families])
-        return self._weight * (values - self._limit)
+        excess: Floats = self._weight * (values - self._limit)
+        return excess
 
     def gradient(self, v: Complexes) -> Sparse:
         rows = vstack([family.function.gradient(v) for family in self._families], format="csr")

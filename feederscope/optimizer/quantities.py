@@ -22,7 +22,8 @@ class Magnitude(NamedTuple):
     phasor: Sparse
 
     def values(self, v: Complexes) -> Floats:
-        return np.abs(self.phasor @ v).astype(float, copy=False)
+        size: Floats = np.abs(self.phasor @ v)
+        return size
 
     def gradient(self, v: Complexes) -> Sparse:
         return diagonal(np.exp(-1j * np.angle(self.phasor @ v))) @ self.phasor

@@ -52,7 +52,8 @@ class Sensitivity:
 
     def of_function(self, gradient: Complexes) -> Floats:
         """From g, with `d(value) = Re(g dx)`."""
-        return self._by_levers(gradient.conj().view(float)[None])[0]
+        slope: Floats = self._by_levers(gradient.conj().view(float)[None])[0]
+        return slope
 
     def predict(self, step: Floats) -> Floats:
         """Every row's excess after a step of the levers, with the phasors taken as linear in it."""

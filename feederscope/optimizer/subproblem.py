@@ -20,7 +20,7 @@ _BRANCH_WORK = 2e6
 
 
 class Cost(NamedTuple):
-    """Of moves m: `curvature m^2 / 2 + price |m| + slope m`, and `penalty` for each unit of excess."""
+    """Of moves m: `curvature m^2 / 2 + price |m| + slope m`; and `penalty` for a unit of excess."""
 
     curvature: Floats
     price: Floats

@@ -106,4 +106,5 @@ class DerTimers:
 
 def _reached(seconds: float, response_s: Floats) -> Floats:
     """The share of a change that a first-order lag covers, if it covers 90 % in `response_s`."""
-    return -np.expm1(-math.log(10) * seconds / response_s.clip(1e-12))
+    share: Floats = -np.expm1(-math.log(10) * seconds / response_s.clip(1e-12))
+    return share

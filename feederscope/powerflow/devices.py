@@ -100,5 +100,5 @@ def currents_for(power: Complexes, u: Complexes, live: Bools) -> Complexes:
     for k in range(len(u)):
         square = u[k].real ** 2 + u[k].imag ** 2
         if live[k] and square != 0:
-            i[k] = np.conj(power[k]) * u[k] * (1 / square)
+            i[k] = np.conj(power[k]) * complex(u[k].real / square, u[k].imag / square)
     return i

@@ -46,7 +46,10 @@ class FixedPoint:
         self._y = np.zeros(ports.count, complex)
         self._y[ports.loads] = share * nominal * topology.port_live[ports.loads]
         incidence = circuit.port_incidence
-        self.lu = LU(equations.matrix + (incidence.T @ diagonal(self._y) @ incidence).tocsr())
+        matrix = equations.matrix
+        if self._y.any():
+            matrix = matrix + incidence.T @ diagonal(self._y) @ incidence
+        self.lu = LU(matrix, reused=True)
 
     def no_load(self, injections: Injections) -> Complexes:
         """A start that has every ratio and phase shift of the network in it."""
@@ -67,7 +70,8 @@ class FixedPoint:
             size = _largest(step)
             ratio = size / sizes[-1] if sizes else 1.0
             sizes.append(size)
-            if size < tolerance:
+            # Steps that shrink steadily leave about `size * ratio` to go.
+            if size * (1 if anderson or iteration < 3 else min(2 * ratio, 1)) < tolerance:
                 return Solution(x, i + self._y * step, NO_KVAR, iteration)
             if not size < (sizes[-_PATIENCE] / 10 if iteration > _PATIENCE else 10):
                 break

@@ -21,7 +21,7 @@ from feederscope.powerflow.state import State
 class PowerFlow:
     """Solves one network again and again, keeping its factorisation and its last voltages.
 
-    The iteration ends when no port's voltage moves by `tolerance_pu`. Use one for each thread.
+    It ends when every port's voltage is within about `tolerance_pu`. Use one for each thread.
     """
 
     def __init__(self, network: Network | Circuit, *, tolerance_pu: float = 1e-8) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from feederscope.numerics.arrays import Floats
-from feederscope.numerics.jit import jit
+from feederscope.numerics.jit import inlined
 
 MODES = ("constant_pf", "constant_q", "volt_var", "watt_var")
 CONSTANT_PF, CONSTANT_Q, VOLT_VAR, WATT_VAR = range(4)
@@ -41,14 +41,14 @@ SETTINGS = np.dtype(
 )
 
 
-@jit
+@inlined
 def volt_watt_ceiling(der: Any, curve: Floats, v: float, kw: float) -> float:
     share = interpolate(curve, v)
     full = max(kw, 0.0) if der.p_of_available else der.rated_kw
     return float(share * (full if share >= 0 else der.rated_charge_kw))
 
 
-@jit
+@inlined
 def active_power(der: Any, kw: float, ceiling: float, limit: float) -> tuple[float, int]:
     """The available power, held to the rating, the volt-watt ceiling and an operator's limit."""
     p = min(max(kw, -der.rated_charge_kw), der.rated_kw)
@@ -60,7 +60,7 @@ def active_power(der: Any, kw: float, ceiling: float, limit: float) -> tuple[flo
     return p, binding
 
 
-@jit
+@inlined
 def reactive_power(der: Any, curve: Floats, v: float, p: float) -> float:
     """What the reactive mode asks for. `v` is already shifted by the reference voltage."""
     if der.mode == VOLT_VAR:
@@ -71,7 +71,7 @@ def reactive_power(der: Any, curve: Floats, v: float, p: float) -> float:
     return float(der.setting * p if der.mode == CONSTANT_PF else der.setting)
 
 
-@jit
+@inlined
 def within_capability(der: Any, p: float, q: float) -> float:
     """None below 5 % of rated power, a quarter there, and all of it from 20 %."""
     share = 1.0
@@ -81,7 +81,7 @@ def within_capability(der: Any, p: float, q: float) -> float:
     return float(min(max(q, -share * der.absorb_kvar), share * der.inject_kvar))
 
 
-@jit
+@inlined
 def onto_circle(der: Any, curve: Floats, p: float, q: float, free: bool) -> tuple[float, float]:
     """Bring a point that exceeds the kVA rating back to it. `free`: Q follows the DER's mode."""
     if free and der.priority == KEEP_PF:
@@ -98,7 +98,7 @@ def onto_circle(der: Any, curve: Floats, p: float, q: float, free: bool) -> tupl
     return math.copysign(min(abs(p), _headroom(der.kva, q)), p), q
 
 
-@jit
+@inlined
 def _watt_var_at_rating(der: Any, curve: Floats, p: float) -> float:
     """Q where the watt-var curve crosses the kVA circle, by bisection."""
     inside, outside, q = 0.0, p, 0.0
@@ -112,18 +112,18 @@ def _watt_var_at_rating(der: Any, curve: Floats, p: float) -> float:
     return q
 
 
-@jit
+@inlined
 def _output_pu(der: Any, p: float) -> float:
     rating = der.rated_kw if p >= 0 else der.rated_charge_kw
     return float(p / rating) if rating > 0 else 0.0
 
 
-@jit
+@inlined
 def _headroom(kva: float, used: float) -> float:
     return math.sqrt(max(kva * kva - used * used, 0.0))
 
 
-@jit
+@inlined
 def interpolate(curve: Floats, x: float) -> float:
     if x <= curve[0, 0]:
         return float(curve[0, 1])

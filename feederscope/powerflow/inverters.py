@@ -90,11 +90,11 @@ class Inverters:
     def respond(self, point: OperatingPoint, u: Complexes) -> Response:
         orders = (point.der_limit_kw, point.der_kvar, point.der_extra_kvar, point.der_v_ref_pu)
         inputs = np.array([point.der_kw, *orders, *(point.der_lag or self._no_lag)])
-        whole, *rest = _respond(
+        whole, limit, wanted_kvar, ceiling_kw = _respond(
             self.settings, self._p_curves, self._q_curves, self.owner, inputs, self.sensed_pu(u)
         )
         share = (point.der_on / self._count)[self.owner] * self._delivered(u)
-        return Response(whole * share, *rest)
+        return Response(whole * share, limit, wanted_kvar, ceiling_kw)
 
     def _delivered(self, u: Complexes) -> Complexes:
         """Each port's power over its equal share: one, unless it is balanced or out of range."""
@@ -112,14 +112,18 @@ class Inverters:
     def _trios(self, chosen: list[bool]) -> Ints:
         """The ports of those chosen DERs that have three."""
         first = self.starts[:-1][np.array(chosen, bool) & (self._count == 3)]
-        return first[:, None] + np.arange(3)
+        trios: Ints = first[:, None] + np.arange(3)
+        return trios
 
 
 def _positive_sequence(trios: Complexes) -> Complexes:
     """At each port. Whichever order the ports are listed in, that sequence is the larger."""
     forward, backward = trios @ _SEQUENCE.conj() / 3, trios @ _SEQUENCE / 3
     is_forward = (abs(forward) >= abs(backward))[:, None]
-    return np.where(is_forward, forward[:, None] * _SEQUENCE, backward[:, None] * _SEQUENCE.conj())
+    followed: Complexes = np.where(
+        is_forward, forward[:, None] * _SEQUENCE, backward[:, None] * _SEQUENCE.conj()
+    )
+    return followed
 
 
 @jit

@@ -7,7 +7,7 @@ import numpy as np
 from feederscope.network.circuit import Circuit
 from feederscope.network.loads import CONSTANT_IMPEDANCE, CONSTANT_POWER, Law, VoltageDependence
 from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.jit import jit
+from feederscope.numerics.jit import inlined, jit
 
 _CUTOFF_SHARPNESS = 500.0
 """Per unit of voltage, as in OpenDSS."""
@@ -65,7 +65,7 @@ def _power(
     return power
 
 
-@jit
+@inlined
 def _share(laws: Floats, kind: int, part: int, v: float) -> float:
     """Power over nominal power at `v` per unit."""
     impedance, current = laws[kind, part, 0], laws[kind, part, 1]

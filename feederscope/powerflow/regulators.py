@@ -35,7 +35,7 @@ class Regulator:
 
     def steps(self, state: State) -> int:
         """The steps to take now; zero when it rests, at an end of its range, or dead."""
-        position = state.point.taps[self.tap]
+        position = float(state.point.taps[self.tap])
         if not state.injections.equations.topology.energized[self._local[0]].any():
             return 0
         reverse = self.control.reverse if self._is_reversed(state) else "ignore"

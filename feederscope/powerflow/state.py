@@ -114,7 +114,7 @@ class State:
         """What a perfect meter on each channel would show."""
         probes = self.circuit.probes(tuple(channels))
         values = probes.values_pu(self.node_voltages, self.currents) * probes.unit
-        for k in np.flatnonzero(probes.kind < 0):
+        for k in np.flatnonzero(probes.kind < 0).tolist():
             values[k] = self.position(channels[k])
         return values
 

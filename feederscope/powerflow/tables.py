@@ -60,14 +60,14 @@ def ders(state: "State") -> Table:
     circuit, point = state.circuit, state.point
     ports, first = circuit.ports, len(circuit.network.loads)
     kva = -ports.totals(state.port_kva)[first:] + 0.0
-    v_pu = ports.totals(np.abs(state.port_voltages) / ports.rated_pu + 0j).real
+    v_pu = ports.totals(np.abs(state.port_voltages) / ports.rated_pu)
     modes, limits = _inverter_modes(state)
     for k in range(len(circuit.network.sources), len(circuit.emf_owners)):
         if state.injections.equations.topology.source_on[k]:
             row = circuit.der_index[circuit.emf_owners[k].name]
             kva[row], modes[row], limits[row] = state.supplied_kva[k], "grid_forming", ""
     machine_modes, machine_limits = _machine_modes(state, kva[len(modes) :].imag)
-    live = ports.totals(state.injections.equations.topology.port_live + 0j)[first:] != 0
+    live = ports.totals(state.injections.equations.topology.port_live)[first:] > 0
     inverters = len(point.der_kw)
     curtailed = np.zeros(len(kva))
     curtailed[:inverters] = (point.der_kw - kva.real[:inverters]).clip(0) * (point.der_kw > 0)
@@ -112,7 +112,7 @@ def controls(state: "State") -> Table:
     banks = circuit.network.capacitors
     steps = [int(point.closed[circuit.contacts_of(bank)].sum()) for bank in banks]
     return {
-        "element": [element.name for element in (*circuit.regulators, *banks)],
+        "element": [unit.name for unit in circuit.regulators] + [bank.name for bank in banks],
         "quantity": ["tap"] * len(point.taps) + ["status"] * len(banks),
         "value": [*point.taps.tolist(), *(float(count > 0) for count in steps)],
         "steps": [np.nan] * len(point.taps) + steps,
