@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
 from types import TracebackType
 from typing import Self, TypeVar
 
@@ -24,6 +24,7 @@ Item = TypeVar("Item")
 
 STOP_WITHIN_S = 5.0
 """For the cycles under way, and again for the sinks. History and recording always finish."""
+_CONNECT_WITHIN_S = 5.0
 _QUEUED_RESULTS = 120
 _QUEUED_FRAMES = 3600
 """Of each feeder."""
@@ -55,7 +56,7 @@ class Daemon:
             links = [Link(*source, inboxes, self._metrics) for source in config.sources.items()]
             app = create_app([runner.board for runner in runners], links, self._metrics)
             await stack.enter_async_context(serving(app, listener))
-            await stack.enter_async_context(_running([*runners, *links]))
+            await stack.enter_async_context(_running(runners, links))
             self._stack = stack.pop_all()
         return self
 
@@ -113,10 +114,20 @@ def _close_in_time(parts: Iterable[Outlet[Result] | Runner]) -> None:
         part.close(deadline)
 
 
+async def _once_connected(runner: Runner, links: Sequence[Link]) -> None:
+    """Otherwise the first estimate would rest on whichever source happened to be quickest."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_CONNECT_WITHIN_S):
+            for link in links:
+                await link.tried.wait()
+    await runner.run()
+
+
 @asynccontextmanager
-async def _running(parts: Iterable[Runner | Link]) -> AsyncIterator[None]:
+async def _running(runners: Iterable[Runner], links: Sequence[Link]) -> AsyncIterator[None]:
     async with asyncio.TaskGroup() as tasks:
-        running = [tasks.create_task(part.run()) for part in parts]
+        running = [tasks.create_task(link.run()) for link in links]
+        running += [tasks.create_task(_once_connected(runner, links)) for runner in runners]
         try:
             yield
         finally:

@@ -44,6 +44,8 @@ class Link:
         self, name: str, settings: SourceSettings, inboxes: Sequence[Inbox], metrics: Metrics
     ) -> None:
         self.name, self.protocol = name, settings.protocol
+        self.tried = asyncio.Event()
+        """Set once the first attempt to connect has ended, either way."""
         self.connected = False
         self.error: str | None = None
         self.readings = self.dropped = 0
@@ -67,6 +69,7 @@ class Link:
         """Listen until cancelled, connecting again after any failure, ever more slowly."""
         if not self._routes:
             self.error = "no point uses it"
+            self.tried.set()
             return
         delay_s = FIRST_RETRY_S
         while True:
@@ -87,6 +90,7 @@ class Link:
         async with self._source() as batches:
             _log.info("source %s: connected", one_line(self.name))
             self.connected, self.error = True, None
+            self.tried.set()
             try:
                 async for batch in batches:
                     self._deliver(batch)
@@ -114,3 +118,4 @@ class Link:
         if message != self.error:
             _log.warning("%s", one_line(f"source {self.name}: {message}; trying again"))
         self.error = message
+        self.tried.set()

@@ -21,6 +21,7 @@ from feederscope.services.site import Feeder
 from feederscope.services.status import Board
 
 KEY_FRAME_S = 60.0
+_FIRST_READINGS_S = 1.0
 
 _log = logging.getLogger(__name__)
 
@@ -57,6 +58,7 @@ class Runner:
 
     async def run(self) -> None:
         """A cycle at each multiple of `cycle_s` that finds the last one done, until cancelled."""
+        await asyncio.sleep(min(self._cycle_s, _FIRST_READINGS_S))
         while True:
             await asyncio.sleep(self._cycle_s - time.time() % self._cycle_s)
             if self._idle.is_set():

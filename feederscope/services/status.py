@@ -28,7 +28,6 @@ class Board:
     def __init__(self, name: str, cycle_s: float) -> None:
         self._status = Status(name)
         self._patience_s = 2 * cycle_s + _GRACE_S
-        self._overdue_at = 0.0
         self._advice_from: datetime | None = None
         self._lock = threading.Lock()
 
@@ -40,9 +39,10 @@ class Board:
                 self._status = replace(self._status, advice=result)
 
     def read(self) -> Status:
-        """A cycle that hangs reports no failure, so silence too makes the state stale."""
+        """A cycle that hangs reports no failure, so age too makes the state stale."""
         with self._lock:
-            if time.monotonic() > self._overdue_at:
+            last = self._status.last
+            if last and abs(time.time() - last.time.timestamp()) > self._patience_s:
                 return replace(self._status, stale=True, advice=None)
             return self._status
 
@@ -57,4 +57,3 @@ class Board:
         self._status = Status(
             before.name, before.cycles + 1, result, good, advice, good is not result
         )
-        self._overdue_at = time.monotonic() + self._patience_s

@@ -1,4 +1,6 @@
+import math
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -66,7 +68,7 @@ def test_a_measured_blackout_is_an_estimate(feeder):
 def test_a_failure_makes_the_last_state_stale_and_withdraws_its_advice(feeder):
     bench, board, (_, values) = (
         Bench(feeder),
-        Board("north", 1000),
+        Board("north", math.inf),
         true_values(feeder, load_scale=1.5),
     )
     board.write(good := bench.step(0, values))
@@ -83,10 +85,9 @@ def test_a_failure_makes_the_last_state_stale_and_withdraws_its_advice(feeder):
     assert not board.read().stale
 
 
-def test_a_cycle_that_hangs_makes_the_state_stale(eventful, monkeypatch):
-    monkeypatch.setattr("feederscope.services.status._GRACE_S", -10)
+def test_a_cycle_that_hangs_makes_the_state_stale(eventful):
     board = Board("north", 1)
-    board.write(eventful[1])
+    board.write(replace(eventful[1], time=datetime.now(UTC) - timedelta(seconds=13)))
     assert board.read().stale
 
 

@@ -91,7 +91,8 @@ async def test_every_source_connects_when_its_peer_comes_up_and_comes_back(tmp_p
         assert metric(metrics, f'readings_total{{protocol="{protocol}"}}') >= 2
 
 
-async def test_the_api_shows_the_state_and_then_that_it_is_stale(tmp_path, mosquitto):
+async def test_the_api_shows_the_state_and_then_that_it_is_stale(tmp_path, mosquitto, monkeypatch):
+    monkeypatch.setattr("feederscope.services.status._GRACE_S", 1000)  # a first cycle may compile
     hostile = '[sources."<script>"]\nprotocol = "modbus"\nhost = "127.0.0.1"\n'  # has no points
     site, watcher = load_site(write_site(tmp_path, mosquitto.port, hostile)), Watcher()
     truth, values = true_values(site.feeders[0], load_scale=1.5)
@@ -174,6 +175,24 @@ async def test_a_stuck_opf_or_sink_holds_up_no_estimate(tmp_path, mosquitto, mon
     assert metric(metrics, 'advice_skipped_total{feeder="north"}') >= 1
     assert metric(metrics, 'results_lost_total{sink="influxdb"}') >= 1
     assert metric(metrics, 'results_lost_total{sink="history"}') == 0
+
+
+async def test_the_first_cycle_waits_for_a_source_that_is_slow_to_connect(
+    tmp_path, mosquitto, monkeypatch
+):
+    subscribe = aiomqtt.Client.subscribe
+
+    async def slowly(*given):
+        await asyncio.sleep(0.5)
+        subscribed.append(time.time())
+        return await subscribe(*given)
+
+    monkeypatch.setattr(aiomqtt.Client, "subscribe", slowly)
+    monkeypatch.setattr("feederscope.services.daemon._CONNECT_WITHIN_S", PATIENCE_S)
+    watcher, subscribed = Watcher(), []
+    async with Daemon(load_site(write_site(tmp_path, mosquitto.port)), [watcher]):
+        await until(lambda: watcher and subscribed)
+    assert watcher[0].time.timestamp() > subscribed[0]
 
 
 async def test_the_opf_gives_what_it_has_when_its_time_is_up(tmp_path, mosquitto):
