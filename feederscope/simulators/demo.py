@@ -1,6 +1,7 @@
 """The lab and the daemon in one process, on the built-in network."""
 
 import asyncio
+import logging
 import tempfile
 from collections.abc import Callable
 from datetime import datetime
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from feederscope.adapters.results import AdviceResult, CycleResult, Result
 from feederscope.files.output import write_text
+from feederscope.services import runner
 from feederscope.services.daemon import Daemon
 from feederscope.services.site import Site, load_site
 from feederscope.services.summary import describe
@@ -39,7 +41,8 @@ keep_days = 0.05
 async def run_demo(port: int, duration_s: float | None, show: Callable[[str], None]) -> None:
     """Run until cancelled, or for `duration_s` once it is up. Its files are temporary."""
     check_free(LOOPBACK, port)
-    show("Starting. The first run compiles the solvers, which takes a little longer.")
+    logging.getLogger(runner.__name__).setLevel(logging.ERROR)  # each cycle's line says as much
+    show("Starting. The first run compiles the solvers, which takes about half a minute.")
     with tempfile.TemporaryDirectory(prefix="feederscope-demo-") as folder:
         bench, site = _prepare(Path(folder), port)
         lab = Lab(bench, announce=lambda news: show(f"--- lab: {news}"))

@@ -85,6 +85,9 @@ class Lab:
         step_s = self._bench.config.step_s
         end = math.inf if duration_s is None else time.monotonic() + duration_s
         while time.monotonic() < end:
+            # Before Python 3.12, a library's `wait_for` can swallow our cancellation.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
             step = await asyncio.to_thread(self.advance)
             await asyncio.sleep((PUBLISH_AT * step_s - time.time()) % step_s)
             await self.publish(step)

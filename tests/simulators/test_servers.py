@@ -15,6 +15,7 @@ from feederscope.adapters.mqtt import Topic
 from feederscope.adapters.opcua import Node
 from feederscope.errors import InputError
 from feederscope.simulators.lab import Lab
+from feederscope.simulators.scenario import Cloud, Scenario
 from feederscope.simulators.servers.base import Frame
 from feederscope.simulators.servers.modbus import ModbusServerSettings
 from feederscope.simulators.servers.mqtt import MqttServerSettings
@@ -143,3 +144,22 @@ def test_a_point_list_that_cannot_be_served_is_refused(tmp_path, one, other, mes
         """
     with pytest.raises(InputError, match=message):
         demo_bench(tmp_path, 'points = "points.csv"', points_csv=points)
+
+
+async def test_the_lab_stops_at_whatever_moment_of_publishing_it_is_cancelled(tmp_path):
+    """Before Python 3.12, `wait_for` in the MQTT client can swallow a cancellation."""
+    bench = demo_bench(
+        tmp_path, f'step_s = 0.05\nservers.x = {{ protocol = "mqtt", port = {free_port()} }}'
+    )
+    publishing = asyncio.Event()
+    async with Lab(bench, announce=lambda _: publishing.set()) as lab:
+        for turns in range(8):
+            publishing.clear()
+            lab.play(Scenario(events=[Cloud(kind="cloud", at_s=0, factor=1, note=str(turns))]))
+            running = asyncio.create_task(lab.run(duration_s=20))
+            await publishing.wait()
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            running.cancel()
+            with pytest.raises(asyncio.CancelledError):
+                await running
