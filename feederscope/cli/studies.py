@@ -55,6 +55,8 @@ def add_commands(commands: _Commands) -> None:
     )
     estimate.add_argument("--timezone", metavar="ZONE", help=_ZONE)
 
+    _add_harmonics(commands)
+
     meters = _study(commands, "meters", "rank the next meters by the uncertainty that each removes")
     meters.add_argument("network", metavar="NETWORK", help=_NETWORK)
     meters.add_argument(
@@ -67,6 +69,23 @@ def add_commands(commands: _Commands) -> None:
     optimize = _study(commands, "optimize", "find the least action that clears all violations")
     optimize.add_argument("network", metavar="NETWORK", help=_NETWORK)
     optimize.add_argument("study", metavar="STUDY.toml", type=Path, help="limits and controls")
+
+
+def _add_harmonics(commands: _Commands) -> None:
+    parser = _study(commands, "harmonics", "solve the harmonics, and screen them by IEEE 519")
+    parser.add_argument("network", metavar="NETWORK", help=_NETWORK)
+    parser.add_argument("--spectra", type=Path, metavar="FILE", help="what each device emits")
+    parser.add_argument("--max-order", type=_positive, default=50, metavar="H", help="default 50")
+    parser.add_argument("--load-scale", type=_not_negative, default=1.0, metavar="X")
+    parser.add_argument("--scan-step", type=_positive, default=0.2, metavar="H", help="default 0.2")
+    for flag, metavar, job in (
+        ("--pcc", "ELEMENT[:TERMINAL][=AMPS]", "screen the current here, for this maximum demand"),
+        ("--scan", "BUS", "scan the impedance here"),
+        ("--open", "ELEMENT", "open this first"),
+        ("--close", "ELEMENT", "close this first"),
+    ):
+        job += "; may be repeated"
+        parser.add_argument(flag, action="append", default=[], metavar=metavar, help=job)
 
 
 def _add_time_series(powerflow: argparse.ArgumentParser) -> None:

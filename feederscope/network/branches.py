@@ -2,8 +2,18 @@
 
 from dataclasses import dataclass
 
+from feederscope.network.spectra import PhaseOrder, Spectrum
 from feederscope.network.wiring import Port, Terminal
 from feederscope.numerics.arrays import Complexes
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ImpedanceTable:
+    """An impedance matrix at several harmonic orders, to be joined smoothly."""
+
+    orders: tuple[float, ...]
+    """Rising. One that stands twice marks a step, and takes its second value."""
+    z_ohm: Complexes
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,6 +32,11 @@ class Source:
     kva: float | None = None
     return_terminal: Terminal | None = None
     """Where the EMFs return, if not to ground."""
+    spectrum: Spectrum | None = None
+    """The distortion of the EMF."""
+    phase_order: PhaseOrder = "natural"
+    z_by_order: ImpedanceTable | None = None
+    """Where given, it replaces `R + j h X` away from the fundamental."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,6 +56,10 @@ class Line:
     """The (terminal, conductor) pairs that are normally open, both counted from 0."""
     part_of: str | None = None
     """The line that this one continues beyond a hidden bus. Reports show the two as one."""
+    earth_return_ohm: complex = 0j
+    """Carson's terms: at order h, each entry of Z gains `re (h - 1) - j im h ln h`."""
+    z_by_order: ImpedanceTable | None = None
+    """Where given, it replaces `R + j h X` away from the fundamental."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +112,8 @@ class Transformer:
     rated_kva: float | None = None
     """The loading limit, where it differs from `kva`."""
     is_open: bool = False
+    constant_x_to_r: bool = False
+    """The resistance rises with frequency as the reactance does."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from feederscope.network.spectra import Emission
 from feederscope.network.wiring import Port
 
 Curve: TypeAlias = tuple[tuple[float, float], ...]
@@ -103,6 +104,9 @@ class Der:
     """Holds the voltage of its island whenever that has no other source."""
     shape: str | None = None
     """Multiplies `kw`, or the array's irradiance."""
+    emission: Emission | None = None
+    internal_ohm: complex | None = None
+    """What each port shows to harmonics, as a fundamental value. With none it is open to them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,6 +146,9 @@ class Generator:
     kvar_min: float
     kvar_max: float
     shape: str | None = None
+    emission: Emission | None = None
+    internal_ohm: complex | None = None
+    """The subtransient impedance of each port."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.errors import InputError
+from feederscope.network.branches import ImpedanceTable
 from feederscope.numerics.arrays import Bools, Complexes, Ints
 from feederscope.numerics.sparse import Sparse, from_entries
 
@@ -54,6 +55,37 @@ class Link(NamedTuple):
     """Both must be closed. For charging: the contact at its own end, and the one at the far end."""
 
 
+class Scaling(NamedTuple):
+    """How a block's matrix M follows the harmonic order: `h^real Re M + j h^imag Im M`."""
+
+    real: int = 0
+    imag: int = 1
+    capacitive_pu: float = 0.0
+    """A part of Im M that instead falls as 1/h."""
+    earth_pu: complex = 0j
+    """As `Line.earth_return_ohm`."""
+    table: ImpedanceTable | None = None
+    per_ohm: float = 1.0
+    """Takes the table to per unit."""
+
+
+RISING = Scaling()
+"""An inductor's impedance, or a capacitor's admittance."""
+FALLING = Scaling(imag=-1)
+PROPORTIONAL = Scaling(real=1)
+FIXED = Scaling(imag=0)
+
+
+class Blocks(NamedTuple):
+    """All blocks of one size, as they were written: a row of each array a block."""
+
+    links: Ints
+    matrices: Complexes
+    is_impedance: Bools
+    is_stiff: Bools
+    scalings: Sequence[Scaling]
+
+
 @dataclass(frozen=True, eq=False)
 class Links:
     """All links as arrays: the stiff ones first."""
@@ -75,6 +107,8 @@ class Links:
     head_conductor: Ints
     tail_conductor: Ints
     tap_changer: Ints
+    blocks: Sequence[Blocks]
+    """For the network at other frequencies."""
 
 
 class _Block(NamedTuple):
@@ -83,6 +117,7 @@ class _Block(NamedTuple):
     is_impedance: bool
     keep_stiff: bool
     name: str
+    scaling: Scaling
 
 
 class LinkBuilder:
@@ -99,12 +134,22 @@ class LinkBuilder:
         """Name the element that owns the blocks that follow."""
         self._owner = (element, name)
 
-    def impedance(self, role: Role, links: Sequence[Link], z_pu: Complexes, stiff: bool) -> None:
-        self._add(role, links, _Block(len(self._links), z_pu, True, stiff, self._owner[1]))
+    def impedance(
+        self,
+        role: Role,
+        links: Sequence[Link],
+        z_pu: Complexes,
+        stiff: bool,
+        scaling: Scaling = RISING,
+    ) -> None:
+        self._add(role, links, _Block(len(self._links), z_pu, True, stiff, self._owner[1], scaling))
 
-    def admittance(self, role: Role, links: Sequence[Link], y_pu: Complexes) -> None:
+    def admittance(
+        self, role: Role, links: Sequence[Link], y_pu: Complexes, scaling: Scaling = RISING
+    ) -> None:
         if y_pu.any():
-            self._add(role, links, _Block(len(self._links), y_pu, False, False, self._owner[1]))
+            block = _Block(len(self._links), y_pu, False, False, self._owner[1], scaling)
+            self._add(role, links, block)
 
     def _add(self, role: Role, links: Sequence[Link], block: _Block) -> None:
         if block.matrix.shape != (len(links), len(links)):
@@ -120,13 +165,16 @@ class LinkBuilder:
         count = len(self._links)
         groups = [_resolve(blocks) for blocks in self._blocks.values()]
         is_stiff = np.zeros(count, bool)
-        for members, _, stiff_blocks in groups:
-            is_stiff[members[stiff_blocks]] = True
+        for group in groups:
+            is_stiff[group.links[group.is_stiff]] = True
         order = np.argsort(~is_stiff, kind="stable")
         place = np.argsort(order)
+        groups = [group._replace(links=place[group.links]) for group in groups]
         matrix = from_entries([], [], np.zeros(0, complex), (count, count))
-        for members, values, _ in groups:
-            at = place[members]
+        for group in groups:
+            at, values = group.links, group.matrices.copy()
+            inverted = group.is_impedance & ~group.is_stiff
+            values[inverted] = np.linalg.inv(values[inverted])
             matrix += from_entries(at[:, :, None], at[:, None, :], values, (count, count))
         stiff = int(is_stiff.sum())
         links = np.array(self._links, np.int64).reshape(-1, 5)[order]
@@ -147,11 +195,12 @@ class LinkBuilder:
             head_conductor=spans[3],
             tail_conductor=spans[4],
             tap_changer=spans[5],
+            blocks=groups,
         )
 
 
-def _resolve(blocks: list[_Block]) -> tuple[Ints, Complexes, Bools]:
-    """For blocks of one size: their links, their Z if stiff or Y if soft, and which are stiff."""
+def _resolve(blocks: list[_Block]) -> Blocks:
+    """Gather blocks of one size, and decide which are stiff."""
     values = np.array([block.matrix for block in blocks], complex)
     broken = np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))
     if broken.size:
@@ -160,7 +209,7 @@ def _resolve(blocks: list[_Block]) -> tuple[Ints, Complexes, Bools]:
     is_impedance = np.array([block.is_impedance for block in blocks])
     least = np.linalg.svd(values, compute_uv=False)[:, -1]
     stiff = is_impedance & ((least < 1 / STIFF_PU) | [block.keep_stiff for block in blocks])
-    values[stiff & (least < _LEAST_IMPEDANCE_PU)] += _LEAST_IMPEDANCE_PU * np.eye(size)
-    values[is_impedance & ~stiff] = np.linalg.inv(values[is_impedance & ~stiff])
+    stiff &= [not block.scaling.capacitive_pu for block in blocks]  # banks switch as admittances
+    values[is_impedance & (least < _LEAST_IMPEDANCE_PU)] += _LEAST_IMPEDANCE_PU * np.eye(size)
     members = np.array([block.first for block in blocks])[:, None] + np.arange(size)
-    return members, values, stiff
+    return Blocks(members, values, is_impedance, stiff, [block.scaling for block in blocks])

@@ -1,9 +1,10 @@
 """Loads, how their power depends on voltage, and their shapes in time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from feederscope.network.spectra import WHOLLY_LINEAR, Emission, LoadDamping, Spectrum
 from feederscope.network.wiring import Port
 from feederscope.numerics.arrays import Floats
 
@@ -63,6 +64,14 @@ class Load:
     shape: str | None = None
     neutral_ohm: complex | None = None
     """A grounding impedance from the star point's node to ground."""
+    emission: Emission | None = None
+    damping: LoadDamping = WHOLLY_LINEAR
+
+    def nonlinear(self, spectrum: Spectrum, share: float = 1.0) -> "Load":
+        """The same load, with a share of it a source of harmonic current and the rest linear."""
+        share = share if spectrum.orders else 0.0
+        emission = Emission(spectrum, share) if share else None
+        return replace(self, emission=emission, damping=replace(self.damping, share=1 - share))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

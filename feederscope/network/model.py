@@ -11,6 +11,7 @@ from feederscope.network.branches import Capacitor, Line, Source, Transformer
 from feederscope.network.controls import CapacitorControl, RegulatorControl
 from feederscope.network.generation import Der, Generator, InductionMachine
 from feederscope.network.loads import Load, Shape
+from feederscope.network.spectra import HarmonicCurrent, Spectrum
 
 Device: TypeAlias = Load | Der | Generator | InductionMachine
 Element: TypeAlias = Source | Line | Transformer | Capacitor | Device
@@ -44,6 +45,9 @@ class Network:
     frequency_hz: float = 60.0
     notes: tuple[str, ...] = ()
     """What the reader met and could not honour, or had to assume."""
+    spectra: tuple[Spectrum, ...] = ()
+    """Those that the model defines by name, in use or not."""
+    harmonic_currents: tuple[HarmonicCurrent, ...] = ()
 
     def devices(self) -> tuple[Device, ...]:
         """The elements whose current is a nonlinear function of their voltage."""

@@ -8,7 +8,17 @@ import numpy as np
 from feederscope.errors import InputError
 from feederscope.network.branches import Capacitor, Line, Source, Transformer, Winding
 from feederscope.network.generation import Der
-from feederscope.network.links import Link, LinkBuilder, Role, Span
+from feederscope.network.links import (
+    FALLING,
+    FIXED,
+    PROPORTIONAL,
+    RISING,
+    Link,
+    LinkBuilder,
+    Role,
+    Scaling,
+    Span,
+)
 from feederscope.network.loads import Load
 from feederscope.network.model import Element
 from feederscope.network.nodes import BASE_KVA, EARTH, Conductors, Nodes, reported_name
@@ -61,7 +71,9 @@ class Stamper:
             Link([self._across(source.name, self._nodes.find(bus, n), tail, gain)], (contact,) * 2)
             for n, tail in zip(numbers, tails or [EARTH] * len(numbers), strict=True)
         ]
-        self.builder.impedance(Role.SOURCE, links, source.z_ohm * _BASE_VA * gain**2, stiff=True)
+        per_ohm = _BASE_VA * gain**2
+        scaling = Scaling(table=source.z_by_order, per_ohm=per_ohm)
+        self.builder.impedance(Role.SOURCE, links, source.z_ohm * per_ohm, True, scaling)
         angles = np.radians(source.phase_step_deg) * np.arange(len(numbers))
         self.emf_pu.append(1e3 * source.kv * gain * np.exp(1j * angles))
         self.emf_owners.append(source)
@@ -72,8 +84,9 @@ class Stamper:
 
         gain = 1 / (1e3 * der.kv)
         links = [Link([self._port(der.name, 0, der.bus, port, gain)]) for port in der.ports]
-        z_pu = 1j * _FORMING_REACTANCE_PU * BASE_KVA * len(links) / der.kva
-        self.builder.impedance(Role.SOURCE, links, z_pu * np.eye(len(links)), stiff=True)
+        z_pu = np.eye(len(links), dtype=complex)
+        z_pu *= 1j * _FORMING_REACTANCE_PU * BASE_KVA * len(links) / der.kva
+        self.builder.impedance(Role.SOURCE, links, z_pu, stiff=True)
         self.emf_pu.append(np.exp(1j * np.angle([phasor(a) - phasor(b) for a, b in der.ports])))
         self.emf_owners.append(der)
 
@@ -92,13 +105,15 @@ class Stamper:
         ]
         spans = [self._across(name, a, b, gain) for a, b in zip(near, far, strict=True)]
         links = [Link([span], pair) for span, pair in zip(spans, contacts, strict=True)]
-        self.builder.impedance(Role.WIRE, links, line.z_ohm * _BASE_VA * gain**2, line.is_switch)
+        per_ohm = _BASE_VA * gain**2
+        scaling = _line_scaling(line, per_ohm)
+        self.builder.impedance(Role.WIRE, links, line.z_ohm * per_ohm, line.is_switch, scaling)
         if line.y_siemens is None:
             return
         for span, (at_head, at_tail) in zip(spans, contacts, strict=True):
             self.contact_ends[at_head] = (span.head, span.head_conductor)
             self.contact_ends[at_tail] = (span.tail, span.tail_conductor)
-        half_pu = line.y_siemens / (2 * _BASE_VA * gain**2)
+        half_pu = line.y_siemens / (2 * per_ohm)
         at_near = [Link([Span(s.head, EARTH, gain, s.head_conductor)], c) for (s,), c in links]
         at_far = [Link([Span(s.tail, EARTH, gain, s.tail_conductor)], c[::-1]) for (s,), c in links]
         self.builder.admittance(Role.STRAY, at_near, half_pu)
@@ -114,11 +129,13 @@ class Stamper:
         rating_pu = unit.kva / phases / BASE_KVA
         core_pu = complex(unit.no_load_loss_pct, -unit.magnetizing_pct) / 100 * rating_pu
         z_pu = _leakage_pu(unit) / rating_pu
+        scaling = PROPORTIONAL if unit.constant_x_to_r else RISING
         for phase in range(phases):
             first, *others = (self._coil(unit, k, phase) for k in range(len(unit.windings)))
             links = [Link([first, coil._replace(gain=-coil.gain)], contacts) for coil in others]
-            self.builder.impedance(Role.COIL, links, z_pu, stiff=unit.tap_changer is not None)
-            self.builder.admittance(Role.SHUNT, [Link(others[:1], contacts)], np.array([[core_pu]]))
+            self.builder.impedance(Role.COIL, links, z_pu, unit.tap_changer is not None, scaling)
+            core = [Link(others[:1], contacts)]
+            self.builder.admittance(Role.SHUNT, core, np.array([[core_pu]]), FALLING)
         for k, winding in enumerate(unit.windings):
             self._antifloat(unit, k, winding, -0.5e-6j * unit.antifloat_ppm * rating_pu)
             if winding.neutral_ohm is not None:
@@ -143,7 +160,7 @@ class Stamper:
         for number in sorted(set(ends) - {GROUND}):
             span = self._port(unit.name, k, winding.bus, (number, GROUND), 1 / (1e3 * winding.kv))
             y = np.array([[y_pu * ends.count(number)]])
-            self.builder.admittance(Role.STRAY, [Link([span])], y)
+            self.builder.admittance(Role.STRAY, [Link([span])], y, FIXED)
 
     def _capacitor(self, bank: Capacitor) -> None:
         gain = 1 / (1e3 * bank.kv)
@@ -156,10 +173,13 @@ class Stamper:
             spans = [self._across(bank.name, head, tail, gain) for head, tail in ends]
         for step in bank.steps:
             contacts = (self._contact(bank.name, step.closed),) * 2
-            y_pu = 1j * shares * step.kvar / BASE_KVA
             series_pu = complex(step.r_ohm, step.xl_ohm) * _BASE_VA * gain**2
-            for span, y in zip(spans, y_pu / (1 + y_pu * series_pu), strict=True):
-                self.builder.admittance(Role.SHUNT, [Link([span], contacts)], np.array([[y]]))
+            for span, kvar in zip(spans, shares * step.kvar, strict=True):
+                if kvar:
+                    x_pu = -BASE_KVA / kvar
+                    z_pu, scaling = np.array([[series_pu + 1j * x_pu]]), Scaling(capacitive_pu=x_pu)
+                    link = Link([span], contacts)
+                    self.builder.impedance(Role.SHUNT, [link], z_pu, False, scaling)
 
     def _grounding(self, name: str, terminal: int, bus: str, star: int, z_ohm: complex) -> None:
         if star != GROUND:
@@ -186,6 +206,12 @@ class Stamper:
 
     def _base_volts(self, bus: str) -> float:
         return 1e3 * self._nodes.buses[self._nodes.bus_index[bus]].base_kv
+
+
+def _line_scaling(line: Line, per_ohm: float) -> Scaling:
+    if line.z_by_order is None and line.z_ohm.size and line.z_ohm[0, 0].imag < 0:
+        return FALLING  # a series capacitor
+    return Scaling(0, 1, 0.0, line.earth_return_ohm * per_ohm, line.z_by_order, per_ohm)
 
 
 def _leakage_pu(unit: Transformer) -> Complexes:

@@ -7,18 +7,25 @@ from feederscope.network.model import Network
 from feederscope.network.readers.builtin import BUILTIN
 
 
-def read_network(source: str | Path, ders: str | Path | None = None) -> Network:
+def read_network(
+    source: str | Path, ders: str | Path | None = None, spectra: str | Path | None = None
+) -> Network:
     """Read an OpenDSS script, a folder of CSV tables, a MATPOWER case or a built-in network.
 
-    `ders` is a DER table whose rows are added to the network. A built-in name wins over a folder
-    or file of that name, which `./name` or a `Path` reaches.
+    `ders` is a DER table whose rows are added to the network, and `spectra` a table of the
+    harmonics that its devices emit. A built-in name wins over a folder or file of that name,
+    which `./name` or a `Path` reaches.
     """
     network = _read(source)
-    if ders is None:
-        return network
-    from feederscope.network.readers.der_table import add_ders
+    if ders is not None:
+        from feederscope.network.readers.der_table import add_ders
 
-    return add_ders(network, Path(ders))
+        network = add_ders(network, Path(ders))
+    if spectra is not None:
+        from feederscope.network.readers.spectrum_table import add_spectra
+
+        network = add_spectra(network, Path(spectra))
+    return network
 
 
 def _read(source: str | Path) -> Network:

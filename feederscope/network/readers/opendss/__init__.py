@@ -13,6 +13,7 @@ from feederscope.network.readers.opendss.loads import loads
 from feederscope.network.readers.opendss.machines import machines
 from feederscope.network.readers.opendss.parsed import Parsed
 from feederscope.network.readers.opendss.shapes import with_shapes
+from feederscope.network.readers.opendss.spectra import with_spectra
 from feederscope.network.readers.opendss.switching import mark_switches
 from feederscope.network.readers.opendss.transformers import transformers
 from feederscope.network.readers.opendss.values import check_values
@@ -26,6 +27,7 @@ def read_opendss(path: str | Path, time_limit_s: float = 300.0) -> Network:
     check_values(parsed)
     mark_switches(parsed)
     network = with_shapes(parsed, _elements(parsed))
+    network = with_spectra(parsed, network)
     network = controls.with_controls(parsed, network)
     account_for_the_rest(parsed)
     if not network.sources:

@@ -9,9 +9,12 @@ _CONVERTED = {
     *("swtcontrol", "fuse", "recloser", "relay"),
 }
 _NOT_ELECTRICAL = {"monitor", "energymeter", "sensor", "dynamicexp"}
-_NOT_ELECTRICAL |= {"linecode", "loadshape", "growthshape", "xycurve"}
+_NOT_ELECTRICAL |= {"linecode", "loadshape", "growthshape", "xycurve", "spectrum"}
 _DISPATCHERS = {"storagecontroller", "gendispatcher", "upfccontrol", "espvlcontrol"}
-_SOURCES_AT_ANY_FREQUENCY = {"isource", "gicsource"}
+_AWAY_FROM_THE_FUNDAMENTAL = {
+    "isource": "it gives nothing at the fundamental, and acts in harmonic studies alone",
+    "gicsource": "left out: it gives nothing at the fundamental",
+}
 
 
 def account_for_the_rest(parsed: Parsed) -> None:
@@ -22,10 +25,10 @@ def account_for_the_rest(parsed: Parsed) -> None:
                     parsed.remark(record, "disabled, so left out")
             elif kind in _DISPATCHERS and not parsed.controls_on:
                 parsed.remark(record, "left out, as ControlMode is off")
-            elif kind in _SOURCES_AT_ANY_FREQUENCY and (
+            elif kind in _AWAY_FROM_THE_FUNDAMENTAL and (
                 record["frequency"] != parsed.frequency_hz or record.get("amps") == 0
             ):
-                parsed.remark(record, "left out: it gives nothing at the fundamental")
+                parsed.remark(record, _AWAY_FROM_THE_FUNDAMENTAL[kind])
             elif kind not in _CONVERTED:
                 parsed.refuse(record, f"the class {kind} is not supported; disable it to go on")
     _note_frozen_controls(parsed)

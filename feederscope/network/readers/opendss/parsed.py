@@ -25,6 +25,7 @@ class Parsed:
     growth_pct: float
     price: float
     loads_are_impedances: bool
+    neglects_load_admittance: bool
     is_positive_sequence: bool
     controls_on: bool
     solves_with_controls: bool

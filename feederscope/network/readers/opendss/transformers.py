@@ -29,6 +29,7 @@ def transformers(parsed: Parsed) -> Iterator[Transformer]:
             tap_changer=_tap_changer(parsed, record, tapped[name]) if name in tapped else None,
             rated_kva=record["normhkva"] or None,
             is_open=_is_open(parsed, record),
+            constant_x_to_r=bool(record["xrconst"]),
         )
 
 

@@ -26,23 +26,24 @@ _TRANSFORMER = """
 _INVERTER = f"""
     conn:int kv kva pf kvar %cutout effcurve:word model:int vminpu vmaxpu balanced:int
     limitcurrent:int varfollowinverter:int wattpriority:int pfpriority:int %pminnovars
-    %pminkvarmax kvarmax kvarmaxabs controlmode:word {_SHAPES}"""
+    %pminkvarmax kvarmax kvarmaxabs controlmode:word %r %x spectrum:word {_SHAPES}"""
 
 _PROPERTIES = {
-    "vsource": f"basekv pu angle frequency sequence:word {_SHAPES}",
-    "isource": "amps frequency",
+    "vsource": f"basekv pu angle frequency sequence:word scantype:word spectrum:word {_SHAPES}",
+    "isource": "amps angle frequency scantype:word spectrum:word",
     "gicsource": "frequency",
-    "line": "length units:word linecode:word switch:int normamps",
-    "reactor": "conn:int normamps",
+    "line": "length units:word linecode:word switch:int normamps geometry:word spacing:word",
+    "reactor": "conn:int normamps r x rp parallel:int rcurve:word lcurve:word basefreq",
     "transformer": _TRANSFORMER,
     "autotrans": _TRANSFORMER,
     "capacitor": "conn:int kv kvar:floats cuf:floats r:floats xl:floats states:ints basefreq",
     "load": f"""
         conn:int kv kw kvar model:int status:word vminpu vmaxpu vlowpu cvrwatts cvrvars
-        cvrcurve:word zipv:floats rneut growth:word {_SHAPES}""",
+        cvrcurve:word zipv:floats rneut growth:word %seriesrl puxharm xrharm spectrum:word
+        {_SHAPES}""",
     "generator": f"""
         conn:int kv kw kvar kva model:int status:word vminpu vmaxpu vpu maxkvar minkvar
-        balanced:int dispmode:word dispvalue forceon:int {_SHAPES}""",
+        balanced:int dispmode:word dispvalue forceon:int xdpp spectrum:word {_SHAPES}""",
     "pvsystem": f"""
         {_INVERTER} irradiance pmpp %pmpp temperature p-tcurve:word tdaily:word tyearly:word
         tduty:word""",
@@ -72,12 +73,18 @@ _PROPERTIES = {
     "loadshape": "interval hour:floats mult:floats qmult:floats useactual:int",
     "growthshape": "year:floats mult:floats",
     "xycurve": "xarray:floats yarray:floats",
+    "spectrum": "harmonic:floats %mag:floats angle:floats",
 }
 _WINDING_PROPERTIES = "rneut xneut maxtap mintap numtaps:int"
 _WITH_ADMITTANCE = ("vsource", "line", "reactor", "fault", "capacitor")
 _WITH_HISTORY: tuple[str, ...] = ("capacitor", "reactor", "pvsystem", "storage")
 _WITH_HISTORY += ("swtcontrol", "invcontrol", "expcontrol")
-_LIBRARY = ("linecode", "loadshape", "growthshape", "xycurve")
+_LIBRARY = ("linecode", "loadshape", "growthshape", "xycurve", "spectrum")
+
+_PROBE_ORDER = 5.0
+_GEOMETRY_ORDERS = (1.5, 2.0, 3.0, _PROBE_ORDER, 8.0, 12.0, 25.0, 35.0, 50.0, 100.0)
+_SKIN_EFFECT_HZ = 1000.0
+"""From here on, the engine takes a wire's radius and internal inductance in place of its GMR."""
 
 
 def records() -> dict[str, list[Record]]:
@@ -88,6 +95,7 @@ def records() -> dict[str, list[Record]]:
     for kind in kinds:
         if kind in _PROPERTIES and found[kind]:
             _add_properties(kind, found[kind])
+    _add_harmonic_admittances(found)
     return found
 
 
@@ -168,3 +176,26 @@ def _add_admittances(found: dict[str, list[Record]]) -> None:
     engine.build_admittances()
     for handle, record in wanted:
         record["admittance"] = engine.floats(lib.Alt_CE_Get_YPrim, handle)
+
+
+def _add_harmonic_admittances(found: dict[str, list[Record]]) -> None:
+    """The same at other orders: at one, or at many for a line that has a geometry."""
+    base_hz = lib.Solution_Get_Frequency()
+    branches = [
+        (handle, record)
+        for kind in ("vsource", "line")
+        for handle, record in zip(engine.objects(kind), found[kind], strict=True)
+        if "admittance" in record
+    ]
+    shaped = [(handle, r) for handle, r in branches if r.get("geometry") or r.get("spacing")]
+    step = _SKIN_EFFECT_HZ / base_hz
+    samples = [(order, order * base_hz) for order in _GEOMETRY_ORDERS if order != step]
+    samples += [(step, _SKIN_EFFECT_HZ - 1e-6), (step, _SKIN_EFFECT_HZ)]
+    for order, hz in sorted(samples):
+        if wanted := branches if order == _PROBE_ORDER else shaped:
+            lib.Solution_Set_Frequency(hz)
+            engine.build_admittances()
+            for handle, record in wanted:
+                admittance = engine.floats(lib.Alt_CE_Get_YPrim, handle)
+                record.setdefault("by_order", []).append((order, admittance))
+    lib.Solution_Set_Frequency(base_hz)

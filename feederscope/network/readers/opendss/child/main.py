@@ -65,6 +65,7 @@ def _circuit(script: Script) -> dict[str, Any]:
         "growth_pct": lib.Solution_Get_pctGrowth(),
         "price": lib.Settings_Get_PriceSignal(),
         "loads_are_impedances": engine.option("loadmodel") == "admittance",
+        "neglects_load_admittance": engine.option("neglectloady") == "yes",
         "is_positive_sequence": bool(lib.Settings_Get_CktModel()),
         "controls_on": engine.controls_on(),
         "solves_with_controls": script.solves_with_controls,

@@ -25,7 +25,7 @@ CIRCUIT_OPTIONS = _words("""
     class object terminal year %growth frequency basefrequency defaultbasefrequency loadmodel
     loadmult genmult voltagebases controlmode cktmodel earthmodel longlinecorrection %normal
     pricesignal allocationfactors cfactors numallociterations tolerance maxiterations
-    maxcontroliter keeplist reduceoption keepload zmag zonelock
+    maxcontroliter keeplist reduceoption keepload zmag zonelock neglectloady
 """)
 
 IGNORED_CLASSES = _words("monitor")
