@@ -70,6 +70,17 @@ def add_commands(commands: _Commands) -> None:
     optimize.add_argument("network", metavar="NETWORK", help=_NETWORK)
     optimize.add_argument("study", metavar="STUDY.toml", type=Path, help="limits and controls")
 
+    reconfigure = _study(commands, "reconfigure", "switch for the least losses, or restore load")
+    reconfigure.add_argument("network", metavar="NETWORK", help=_NETWORK)
+    reconfigure.add_argument("study", metavar="STUDY.toml", type=Path, nargs="?", help="optional")
+    reconfigure.add_argument(
+        "--fault",
+        action="append",
+        default=[],
+        metavar="ELEMENT",
+        help="isolate this bus or element and restore the rest; may be repeated",
+    )
+
 
 def _add_harmonics(commands: _Commands) -> None:
     parser = _study(commands, "harmonics", "solve the harmonics, and screen them by IEEE 519")
