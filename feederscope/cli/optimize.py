@@ -3,12 +3,14 @@
 import argparse
 from collections.abc import Sequence
 
+from feederscope.cli.optimize_page import page_of
 from feederscope.cli.report import STATE_TABLES, Report, count, describe, figures, say
 from feederscope.errors import InputError
 from feederscope.files.toml import read_toml
 from feederscope.network.readers import read_network
 from feederscope.optimizer import Action, Advice, Optimizer, Study, Violation
 from feederscope.powerflow import PowerFlow
+from feederscope.powerflow.harmonics import resonance_warnings
 
 _LINES_SHOWN = 10
 
@@ -20,13 +22,19 @@ def run(arguments: argparse.Namespace) -> int:
         optimizer = Optimizer(flow.circuit, study)
     except InputError as error:
         raise error.at(str(arguments.study)) from None
-    with Report(arguments, "optimize", ("actions.csv", *STATE_TABLES)) as report:
+    with Report(arguments, "optimize", ("actions.csv", "report.html", *STATE_TABLES)) as report:
         report.introduce(flow.circuit.network)
         advice = optimizer.correct(flow.solve(load_scale=study.load_scale))
         report.table("actions.csv", advice.table())
         report.state_tables(advice.after)
         _summarise(advice, report)
         _describe(advice)
+        warnings = [str(each) for each in resonance_warnings(advice.before, advice.after)]
+        report.summary["warnings"] = warnings
+        for warning in warnings:
+            say(f"warning: {warning}")
+        if report.folder:
+            page_of(advice, study.limits, warnings).write(report.folder / "report.html")
     return 0 if advice.feasible else 1
 
 

@@ -69,6 +69,7 @@ def add_commands(commands: _Commands) -> None:
     optimize = _study(commands, "optimize", "find the least action that clears all violations")
     optimize.add_argument("network", metavar="NETWORK", help=_NETWORK)
     optimize.add_argument("study", metavar="STUDY.toml", type=Path, help="limits and controls")
+    _add_schedule(commands)
 
     reconfigure = _study(commands, "reconfigure", "switch for the least losses, or restore load")
     reconfigure.add_argument("network", metavar="NETWORK", help=_NETWORK)
@@ -97,6 +98,24 @@ def _add_harmonics(commands: _Commands) -> None:
     ):
         job += "; may be repeated"
         parser.add_argument(flag, action="append", default=[], metavar=metavar, help=job)
+
+
+def _add_schedule(commands: _Commands) -> None:
+    parser = _study(commands, "schedule", "schedule taps, DERs and demand through a day")
+    add = parser.add_argument
+    add("network", metavar="NETWORK", help=_NETWORK)
+    add("study", metavar="STUDY.toml", type=Path, help="limits, controls and the horizon")
+    add("--hosting-capacity", action="store_true", help="find how much PV each control lets in")
+    add("--profile", type=Path, metavar="FILE", help="in place of the study's")
+    add("--time-limit", type=_positive, metavar="S", help="then give the best schedule so far")
+    add("--timezone", metavar="ZONE", help=_ZONE)
+    past = parser.add_argument_group("a day that has passed")
+    source = past.add_mutually_exclusive_group()
+    source.add_argument("--history", type=Path, metavar="FILE", help="the daemon's history")
+    source.add_argument("--recording", type=Path, metavar="FILE", help="or a table of readings")
+    past.add_argument("--config", type=Path, help="the daemon's file, which a recording needs")
+    past.add_argument("--feeder", metavar="NAME", help="where the file holds several")
+    past.add_argument("--start", metavar="TIME", help="default: the first estimate")
 
 
 def _add_time_series(powerflow: argparse.ArgumentParser) -> None:

@@ -1,0 +1,86 @@
+"""What a day's load flows show: totals, extremes and violations."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from feederscope.numerics.arrays import Floats
+from feederscope.optimizer.limits import Violation
+from feederscope.optimizer.schedule.day import Day
+from feederscope.optimizer.schedule.fleet import der_output
+from feederscope.optimizer.schedule.plan import LimitsOf, energy_cost, excess_of
+from feederscope.optimizer.search import TOLERANCE
+from feederscope.powerflow import State
+
+_OF_A_STEP = (
+    "import_kw",
+    "import_kvar",
+    "load_kw",
+    "loss_kw",
+    "curtailed_kw",
+    "v_min_pu",
+    "v_max_pu",
+)
+
+
+class Breach(NamedTuple):
+    step: int
+    violation: Violation
+
+
+class Course:
+    """A day's load flows. A step that has none is None, and NaN in `steps`."""
+
+    def __init__(self, day: Day, states: Sequence[State | None], limits_of: LimitsOf) -> None:
+        self.day, self.states, self._limits_of = day, states, limits_of
+
+    @cached_property
+    def steps(self) -> dict[str, Floats]:
+        """Totals and extremes. The voltages are those of the nodes that have limits."""
+        rows = [self._figures(s) if s else [np.nan] * len(_OF_A_STEP) for s in self.states]
+        return dict(zip(_OF_A_STEP, np.array(rows).T, strict=True))
+
+    @cached_property
+    def breaches(self) -> tuple[Breach, ...]:
+        """The worst first. Of a branch's two ends, only the worse."""
+        found: dict[object, tuple[float, Breach]] = {}
+        for step, state in ((k, state) for k, state in enumerate(self.states) if state):
+            limits = self._limits_of(state)
+            excess = excess_of(limits, state)
+            for row in sorted(np.flatnonzero(excess > TOLERANCE).tolist(), key=excess.item):
+                violation = limits.describe(row, excess[row], 0.0)
+                found[step, violation[:3]] = -excess[row], Breach(step, violation)
+        return tuple(breach for _, breach in sorted(found.values()))
+
+    def totals(self) -> dict[str, float]:
+        steps, step_h = self.steps, self.day.step_h
+        return {
+            "energy_cost": energy_cost(self.day, steps["import_kw"]),
+            "imported_kwh": step_h * steps["import_kw"].clip(0).sum(),
+            "exported_kwh": step_h * (-steps["import_kw"]).clip(0).sum(),
+            "loss_kwh": step_h * steps["loss_kw"].sum(),
+            "curtailed_kwh": step_h * steps["curtailed_kw"].sum(),
+            "peak_import_kw": steps["import_kw"].max(),
+            "v_min_pu": steps["v_min_pu"].min(),
+            "v_max_pu": steps["v_max_pu"].max(),
+            "steps_with_violations": len({breach.step for breach in self.breaches}),
+            "steps_without_load_flow": self.states.count(None),
+        }
+
+    def _figures(self, state: State) -> list[float]:
+        limits = self._limits_of(state)
+        v_pu = limits.voltages_pu(limits.phasors(state))
+        extremes = (v_pu.min(), v_pu.max()) if v_pu.size else (np.nan, np.nan)
+        powers = (state.source_kva.real, state.source_kva.imag, state.load_kva.real)
+        return [*powers, state.loss_kva.real, curtailed_kw(state).sum(), *extremes]
+
+
+def curtailed_kw(state: State) -> Floats:
+    """What each DER gives up to an order or to its volt-watt curve."""
+    point, rated_kw = state.point, state.injections.devices.inverters.settings["rated_kw"]
+    is_held = np.isin(state.ders()["limit"][: len(rated_kw)], ("power_limit", "volt_watt"))
+    is_held |= point.der_limit_kw < point.der_kw
+    lost: Floats = (np.minimum(point.der_kw, rated_kw) - der_output(state)).clip(0) * is_held
+    return lost

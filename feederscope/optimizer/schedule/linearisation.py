@@ -1,0 +1,92 @@
+"""The network about one step's load flow, as phasors that are linear in some variables."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from feederscope.network.nodes import BASE_KVA
+from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.sparse import Sparse, from_entries, real_rows
+from feederscope.optimizer.limits import Constraints
+from feederscope.optimizer.sensitivity import Sensitivity, loss_gradient
+from feederscope.powerflow import State
+
+
+class Linearisation(ABC):
+    variables: Ints
+    centre: Floats
+    """Their values in the load flow."""
+
+    def __init__(self, state: State, constraints: Constraints) -> None:
+        self.state, self.constraints = state, constraints
+        self.v = constraints.phasors(state)
+
+    @abstractmethod
+    def phasors(self, x: Floats) -> Complexes:
+        """The `v` of the limits at a solution of the program."""
+
+    @abstractmethod
+    def slopes(self, gradient: Sparse) -> Floats:
+        """By `variables`, from rows g with `d(value) = Re(g dv)`."""
+
+    @abstractmethod
+    def loss_slopes(self) -> Floats:
+        """In kW."""
+
+    def import_slopes(self) -> Floats:
+        """Of what the sources supply, in kW."""
+        circuit = self.state.circuit
+        own = [k for source in circuit.network.sources for k in circuit.conductors.of(source.name)]
+        node, current = circuit.conductors.node[own], circuit.numbering.count + np.array(own, int)
+        parts = -BASE_KVA * self.v[[current, node]].conj()
+        return self.slopes(from_entries(0, [node, current], parts, (1, len(self.v)))).ravel()
+
+    def gap_pu(self, x: Floats) -> float:
+        """How far a relaxation is from the load-flow equations."""
+        return 0.0
+
+
+class BySensitivity(Linearisation):
+    """From the load flow's Jacobian, so for any network, with its loads' laws and DERs' curves."""
+
+    def __init__(
+        self,
+        state: State,
+        constraints: Constraints,
+        sensitivity: "PhasorSensitivity",
+        orders: Ints,
+        at: Floats,
+    ) -> None:
+        super().__init__(state, constraints)
+        self.variables, self.centre = orders, at
+        self._sensitivity = sensitivity
+
+    def phasors(self, x: Floats) -> Complexes:
+        return self._sensitivity.phasors(x[self.variables] - self.centre)
+
+    def slopes(self, gradient: Sparse) -> Floats:
+        return self._sensitivity.of_gradient(gradient)
+
+    def loss_slopes(self) -> Floats:
+        return self._sensitivity.of_function(loss_gradient(self.state))
+
+
+class PhasorSensitivity(Sensitivity):
+    def phasors(self, step: Floats) -> Complexes:
+        v: Complexes = self._v + self._map @ self._change(step) + self._direct.T @ step
+        return v
+
+    def loss_hessian(self, levers: Ints) -> Floats:
+        """The losses are quadratic in `x`, so their gradient at a change of `x` is its change."""
+        state, each = self._state, np.arange(self._effects.shape[0])
+        changes = (state.solution._replace(x=self._change(1.0 * (each == k))) for k in levers)
+        rows = [self.of_function(loss_gradient(State(state.injections, dx))) for dx in changes]
+        return np.array(rows).reshape(len(levers), len(each))[:, levers]
+
+    def of_gradient(self, gradient: Sparse) -> Floats:
+        by_x = real_rows(gradient @ self._map, conjugate=True).toarray()
+        slopes: Floats = self._by_levers(by_x) + (gradient @ self._direct.T).toarray().real
+        return slopes
+
+    def _change(self, step: Floats) -> Complexes:
+        return -self._lu.solve(self._effects.T @ step)[: 2 * self._map.shape[1]].view(complex)

@@ -1,0 +1,96 @@
+"""Building the day's program about a replay, in the study's formulation."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from feederscope.numerics.arrays import Floats
+from feederscope.optimizer.schedule.branch_flow import BranchFlow, check_balance
+from feederscope.optimizer.schedule.curvature import Curvature
+from feederscope.optimizer.schedule.devices import DeviceRows
+from feederscope.optimizer.schedule.fleet import Fleet
+from feederscope.optimizer.schedule.linearisation import (
+    BySensitivity,
+    Linearisation,
+    PhasorSensitivity,
+)
+from feederscope.optimizer.schedule.plan import LimitsOf
+from feederscope.optimizer.schedule.program import Program, StoppedError
+from feederscope.optimizer.schedule.subproblem import Subproblem
+from feederscope.optimizer.schedule.tree import Tree
+from feederscope.powerflow import State
+
+
+class Models:
+    """Keeps what depends on the topology alone, and the Jacobians of the latest replay."""
+
+    def __init__(self, fleet: Fleet, limits_of: LimitsOf, should_stop: Callable[[], bool]) -> None:
+        self._fleet, self._limits_of, self._should_stop = fleet, limits_of, should_stop
+        self._trees: dict[bytes, Tree] = {}
+        self._curvatures: dict[bytes, Curvature] = {}
+        self._sensitivities: dict[int, tuple[State, PhasorSensitivity]] = {}
+        self.gap_price = 0.0
+        """For each kVA of losses that a conic program makes up; in mean prices."""
+
+    def check(self, states: Sequence[State]) -> None:
+        """Raise an InputError if the formulation does not suit the network."""
+        formulation = self._fleet.roster.planning.formulation
+        for state in states if formulation != "sensitivity" else ():
+            tree = self._tree(state)
+            if formulation != "lin3":
+                check_balance(tree, state, formulation)
+
+    def subproblem(
+        self,
+        states: Sequence[State],
+        centre: Floats,
+        lower: Floats,
+        upper: Floats,
+        formulation: str,
+    ) -> Subproblem:
+        fleet, day, program = self._fleet, self._fleet.day, Program(self._should_stop)
+        devices = DeviceRows(program, fleet, lower, upper)
+        steps: list[Linearisation] = []
+        for k, (state, levers) in enumerate(zip(states, fleet.levers, strict=True)):
+            if self._should_stop():
+                raise StoppedError
+            limits, own = self._limits_of(state), (devices.orders[k, levers], centre[k, levers])
+            if formulation == "sensitivity":
+                steps.append(BySensitivity(state, limits, self._sensitivity(k, state), *own))
+            else:
+                steps.append(model := BranchFlow(state, limits, self._tree(state), formulation))
+                model.join(program, fleet, k, *own)
+                model.tighten(program, self.gap_price * day.step_h)
+            is_import = state.source_kva.real > 0 or fleet.roster.planning.objective == "losses"
+            price = (day.price if is_import else day.export_price)[k] * day.step_h / day.mean_price
+            if formulation != "socp" and price > 0:
+                self._curvature(k, state).add_to(program, devices.orders[k], centre[k], price)
+        return Subproblem(program, fleet, devices, steps)
+
+    def _sensitivity(self, k: int, state: State) -> PhasorSensitivity:
+        if k not in self._sensitivities or self._sensitivities[k][0] is not state:
+            found = PhasorSensitivity(state, self._fleet.steps[k].remedies, self._limits_of(state))
+            self._sensitivities[k] = state, found
+        return self._sensitivities[k][1]
+
+    def _curvature(self, k: int, state: State) -> Curvature:
+        """It is the network's resistance as the levers see it, so one step serves for the rest."""
+        fleet, levers = self._fleet, self._fleet.levers[k]
+        key = _topology(state) + levers.tobytes()
+        if key not in self._curvatures:
+            size = (fleet.upper - fleet.lower).max(axis=0)[levers]
+            is_shed = (fleet.shed.start <= levers) & (levers < fleet.shed.stop)
+            own = np.flatnonzero((levers >= fleet.stepped.stop) & ~is_shed & (size > 0))
+            hessian = self._sensitivity(k, state).loss_hessian(own)
+            self._curvatures[key] = Curvature.of(levers[own], hessian, size[own])
+        return self._curvatures[key]
+
+    def _tree(self, state: State) -> Tree:
+        key = _topology(state)
+        if key not in self._trees:
+            self._trees[key] = Tree(state)
+        return self._trees[key]
+
+
+def _topology(state: State) -> bytes:
+    return state.injections.equations.topology.link_closed.tobytes()

@@ -1,0 +1,106 @@
+"""Orders together with their replay, and how well a model foretold that replay."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from feederscope.network.circuit import Circuit
+from feederscope.numerics.arrays import Complexes, Floats
+from feederscope.optimizer.limits import Constraints
+from feederscope.optimizer.schedule.day import Day
+from feederscope.optimizer.schedule.fleet import Fleet, der_output
+from feederscope.optimizer.search import TOLERANCE
+from feederscope.powerflow import State
+
+
+class StepLimits(Constraints):
+    def voltages_pu(self, v: Complexes) -> Floats:
+        """Those that have limits."""
+        return self._families[0].function.values(v)
+
+
+LimitsOf = Callable[[State], StepLimits]
+
+_SOC_WEIGHT = 1e-3
+"""Missing a battery's whole capacity counts as much as this excess: the network comes first."""
+_LEAST_RANGE = 0.01
+"""Of the widest range among series of one kind. A flatter one is measured against this."""
+
+
+class Agreement(NamedTuple):
+    """Between a linearisation and the replay of its solution."""
+
+    v_nrmse_pct: float
+    p_nrmse_pct: float
+    q_nrmse_pct: float
+    """The RMS error over the range of the replay, for the worst node or conductor."""
+    v_error_pu: float
+    """The largest at any node and step."""
+    relaxation_gap_pu: float
+    """The largest `v l - P^2 - Q^2` of a conic program."""
+
+
+class Plan(NamedTuple):
+    orders: Floats
+    states: list[State]
+    excess: list[Floats]
+    stored_kwh: Floats
+    """Of each battery at the end of each step."""
+    violation: float
+    cost: float
+    """In mean prices of a kWh."""
+    agreement: Agreement | None = None
+
+    def is_better_than(self, other: "Plan", trifle: float = 0.0) -> bool:
+        """Less violation, unless it is less by a trifle; then less cost, or a `trifle` more."""
+        if abs(self.violation - other.violation) > 1e-3 * min(self.violation, other.violation):
+            return self.violation < other.violation
+        return self.cost < other.cost + trifle
+
+
+def judge(fleet: Fleet, limits_of: LimitsOf, orders: Floats, states: list[State]) -> Plan:
+    day, storage = fleet.day, fleet.roster.storage
+    excess = [excess_of(limits_of(state), state) for state in states]
+    violation = sum(each[each > TOLERANCE].sum() for each in excess)
+    initial = storage.initial_kwh(day.stored_kwh)
+    kw = np.array([der_output(state)[fleet.battery_ders] for state in states])
+    stored = storage.course(initial, kw, day.step_h)
+    for step, k, limit in storage.breaches(initial, stored, day.step_h):
+        violation += _SOC_WEIGHT * abs(stored[step, k] - limit) / storage.kwh[k]
+    if fleet.roster.planning.objective == "losses":
+        bill = float(day.step_h * day.price @ [state.loss_kva.real for state in states])
+    else:
+        bill = energy_cost(day, np.array([state.source_kva.real for state in states]))
+    cost = bill / day.mean_price + fleet.cost(orders)
+    return Plan(orders, states, excess, stored, float(violation), float(cost))
+
+
+def excess_of(limits: Constraints, state: State) -> Floats:
+    return limits.excess(limits.phasors(state))
+
+
+def energy_cost(day: Day, import_kw: Floats) -> float:
+    return float(day.step_h * np.where(import_kw > 0, day.price, day.export_price) @ import_kw)
+
+
+def agreement(
+    circuit: Circuit, expected: Sequence[Complexes], found: Sequence[Complexes], gap_pu: float
+) -> Agreement:
+    model, replay = (_series(circuit, np.array(phasors)) for phasors in (expected, found))
+    v, p, q = (_nrmse_pct(*pair) for pair in zip(model, replay, strict=True))
+    return Agreement(v, p, q, float(np.abs(model[0] - replay[0]).max()), gap_pu)
+
+
+def _series(circuit: Circuit, v: Complexes) -> tuple[Floats, Floats, Floats]:
+    """The voltage of each node, and P and Q in each conductor of each branch."""
+    nodes, k = circuit.numbering.count, circuit.ratings.branch_conductors
+    power = v[:, circuit.conductors.node[k]] * v[:, nodes + k].conj()
+    return np.abs(v[:, :nodes]), power.real, power.imag
+
+
+def _nrmse_pct(model: Floats, replay: Floats) -> float:
+    span = np.ptp(replay, axis=0)
+    least = max(_LEAST_RANGE * span.max(initial=0), 1e-3 * np.abs(replay).max(initial=0), 1e-9)
+    rms = np.sqrt(((model - replay) ** 2).mean(axis=0))
+    return float(100 * (rms / span.clip(least)).max(initial=0))

@@ -1,0 +1,59 @@
+"""The devices that a study schedules, checked against the network."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+from feederscope.errors import InputError
+from feederscope.files.problems import Problems
+from feederscope.network.circuit import Circuit
+from feederscope.network.patterns import matching
+from feederscope.optimizer.limits import ResolvedLimits
+from feederscope.optimizer.remedies import ResolvedControls
+from feederscope.optimizer.schedule.storage import Storage
+from feederscope.optimizer.schedule.study import BatteryTerms, ScheduleStudy, ShiftTerms
+
+Terms = TypeVar("Terms", BatteryTerms, ShiftTerms)
+
+
+class Roster:
+    def __init__(self, circuit: Circuit, study: ScheduleStudy) -> None:
+        self.circuit, self.planning = circuit, study.schedule
+        network = circuit.network
+        with Problems() as problems:
+            with problems.collect():
+                self.limits = ResolvedLimits(circuit, study.limits)
+            with problems.collect():
+                self.controls = ResolvedControls(circuit, study.controls)
+                self.storage = Storage(self._batteries())
+            with problems.collect():
+                loads = [load.name for load in network.loads]
+                self.shiftable = _by_name(self.planning.shiftable, loads, "shiftable", "load")
+            with problems.collect():
+                plants = [der.name for der in network.ders if not der.rated_charge_kw]
+                patterns = self.planning.hosting.ders or True
+                self.hosted = matching(patterns, plants, "schedule.hosting.ders", "PV plant")
+            if study.limits.unbalance_pct and self.planning.formulation != "sensitivity":
+                problems.add(InputError("limits.unbalance_pct needs formulation 'sensitivity'"))
+        self.sheddable = {n: t for n, t in self.controls.loads.items() if n not in self.shiftable}
+        self.stepped = {
+            circuit.regulators[tap].name for gang in self.controls.gangs for tap in gang
+        }
+        self.stepped |= {bank.name for bank in self.controls.banks}
+
+    def _batteries(self) -> dict[str, BatteryTerms]:
+        names, what = self.controls.batteries, "battery of controls.batteries"
+        terms = _by_name(self.planning.batteries, names, "batteries", what)
+        if unsized := [name for name in names if name not in terms]:
+            advice = "give its kwh in a [[schedule.batteries]] entry"
+            raise InputError(*(f"controls.batteries: {n} has no size; {advice}" for n in unsized))
+        return {name: terms[name] for name in names}
+
+
+def _by_name(entries: Sequence[Terms], names: list[str], key: str, what: str) -> dict[str, Terms]:
+    found: dict[str, Terms] = {}
+    with Problems() as problems:
+        for number, entry in enumerate(entries, 1):
+            with problems.collect():
+                matched = matching(entry.match, names, f"schedule.{key}[{number}].match", what)
+                found |= dict.fromkeys(matched, entry)
+    return found

@@ -1,0 +1,82 @@
+"""The schedule of a day: the cheapest orders with which every step meets its limits."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from feederscope.errors import InputError, SolveError
+from feederscope.network.circuit import Circuit, compiled
+from feederscope.network.model import Network
+from feederscope.optimizer.schedule.course import Course
+from feederscope.optimizer.schedule.day import Day
+from feederscope.optimizer.schedule.fleet import Fleet
+from feederscope.optimizer.schedule.plan import Plan, StepLimits
+from feederscope.optimizer.schedule.program import StoppedError
+from feederscope.optimizer.schedule.replay import Replay
+from feederscope.optimizer.schedule.result import Schedule
+from feederscope.optimizer.schedule.roster import Roster
+from feederscope.optimizer.schedule.search import Search
+from feederscope.optimizer.schedule.study import ScheduleStudy
+from feederscope.powerflow import PowerFlow, State
+
+
+class CutShortError(SolveError):
+    cause = "cut_short"
+
+
+class Scheduler:
+    """Gives schedules that depend on its arguments alone. Use one for each thread."""
+
+    def __init__(self, network: Network | Circuit, study: ScheduleStudy) -> None:
+        self.circuit = circuit = compiled(network)
+        self.study = study
+        self.roster = Roster(circuit, study)
+        self._flow = PowerFlow(circuit)
+        self._limits = lru_cache(8)(
+            lambda topology: StepLimits(circuit, self.roster.limits, topology)
+        )
+        self._check_targets()
+
+    def plan(
+        self,
+        day: Day,
+        should_stop: Callable[[], bool] | None = None,
+        is_enough: Callable[[Plan], bool] | None = None,
+    ) -> Schedule:
+        """Once `should_stop` says so, the best replayed schedule so far is given.
+
+        If there is none yet, that is a SolveError, as is a step that has no load flow.
+        """
+        should_stop = should_stop or (lambda: False)
+        try:
+            before = self._unscheduled(day, should_stop)
+            settled = next((state.point for state in before if state), day.points[0])
+            fleet = Fleet(self.roster, day, self._flow, day.initial or settled)
+            replay = Replay(self._flow, day, self.roster.stepped, should_stop)
+            search = Search(fleet, replay, self._limits_of, should_stop)
+        except StoppedError:
+            raise CutShortError("stopped before the first replay of the day had ended") from None
+        search.run(is_enough or (lambda _: False))
+        return Schedule(fleet, Course(day, before, self._limits_of), search, self._limits_of)
+
+    def _unscheduled(self, day: Day, should_stop: Callable[[], bool]) -> list[State | None]:
+        held = self.circuit.contacts.keys() if day.is_recorded else ()
+        outcomes = Replay(self._flow, day, held, should_stop).outcomes(day.points)
+        return [each if isinstance(each, State) else None for each in outcomes]
+
+    def _limits_of(self, state: State) -> StepLimits:
+        return self._limits(state.injections.equations.topology)
+
+    def _check_targets(self) -> None:
+        storage, hours = self.roster.storage, self.study.schedule.hours
+        ders = [self.circuit.network.ders[self.circuit.der_index[name]] for name in storage.names]
+        charge_kw = np.array([min(der.rated_charge_kw, der.kva) for der in ders])
+        most_kwh = storage.after(storage.initial_kwh({}), -charge_kw, hours)
+        problems = [
+            f"schedule.batteries: {storage.names[k]} cannot reach its final_soc: {hours:g} hours "
+            f"at {charge_kw[k]:g} kW bring it to {most_kwh[k] / storage.kwh[k]:.3f}"
+            for k in np.flatnonzero(most_kwh < storage.target_kwh - 1e-9)
+        ]
+        if problems:
+            raise InputError(*problems)

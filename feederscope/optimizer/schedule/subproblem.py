@@ -1,0 +1,152 @@
+"""The whole day as one program, about one replay. Limits become rows as they come near."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.optimizer.schedule.devices import DeviceRows
+from feederscope.optimizer.schedule.fleet import Fleet
+from feederscope.optimizer.schedule.linearisation import Linearisation
+from feederscope.optimizer.schedule.program import Program
+
+AIM_INSIDE = 2e-5
+"""Of a row's excess: room for what is left of the linearisation's error."""
+_MILLI = 1e3
+"""Rows are in thousandths of an excess, which suits the solvers' tolerances."""
+_PENALTY = 2.0
+"""For each such unit, in multiples of what it costs to use every lever in full for a step."""
+_ROWS_AT_ONCE = 8
+_MOST_ROUNDS = 12
+_ROUGHLY = 1e-3
+"""The excess that a relaxed solution may leave unwatched; a tap's step is several times more."""
+_FEW_FRACTIONS = 60
+_WHOLE_GAP = 1e-4
+"""Of the day's turnover."""
+
+
+class Proposal(NamedTuple):
+    orders: Floats
+    phasors: list[Complexes]
+    """What the model expects of each step."""
+    violation: float
+    """The sum of the excesses that it could not remove."""
+    cost: float
+    """With the penalty for them; comparable within one subproblem only."""
+    gap_pu: float
+
+
+class Subproblem:
+    """Costs are in mean prices of a kWh."""
+
+    def __init__(
+        self, program: Program, fleet: Fleet, devices: DeviceRows, steps: Sequence[Linearisation]
+    ) -> None:
+        self._program, self._fleet, self._devices, self._steps = program, fleet, devices, steps
+        self._slacks: list[dict[int, int]] = [{} for _ in steps]
+        self._allowed = [np.zeros(step.constraints.count) for step in steps]
+        """The excess that the last solution paid for."""
+        self._turnover = turnover(fleet, [step.state.source_kva.real for step in steps])
+        self._price_energy()
+        in_full = (fleet.upper - fleet.lower).max(axis=0) @ fleet.price
+        self._penalty = _PENALTY * (in_full + self._turnover / len(steps))
+        program.cost[devices.shortfall] = self._penalty / fleet.roster.storage.kwh
+        for k, step in enumerate(steps):
+            self._watch(k, step.v, room=1e-3)
+
+    def solve(self, tolerance: float = AIM_INSIDE / 4) -> Proposal:
+        """With stepped devices free to stand between their positions, unless they are fixed."""
+        for _ in range(_MOST_ROUNDS):
+            x = self._program.solve()
+            phasors = [step.phasors(x) for step in self._steps]
+            for allowed, slacks in zip(self._allowed, self._slacks, strict=True):
+                allowed[list(slacks)] = x[list(slacks.values())] / _MILLI
+            if not sum(self._watch(k, v, -tolerance) for k, v in enumerate(phasors)):
+                break
+        if self._devices.forbid_both_ways(x):
+            return self.solve(tolerance)
+        violation = sum(allowed.sum() for allowed in self._allowed)
+        gap_pu = max(step.gap_pu(x) for step in self._steps)
+        cost = float(self._program.cost @ x)
+        return Proposal(x[self._devices.orders], phasors, float(violation), cost, gap_pu)
+
+    def solve_whole(self, fallback: Floats) -> Proposal:
+        """Round the relaxed solution; branch and bound near it where that is needed, or cheap.
+
+        `fallback` are orders whose whole part is valid.
+        """
+        program, whole = self._program, self._devices.orders[:, self._fleet.whole]
+        bounds = program.lower[whole], program.upper[whole]
+        relaxed = self.solve(_ROUGHLY)
+        at = relaxed.orders[:, self._fleet.whole].round(6)
+        best = self._solve_at(self._devices.rounded(at, fallback))
+        is_small = (at != at.round()).sum() <= _FEW_FRACTIONS
+        gap = _WHOLE_GAP * self._turnover
+        for reach in (0, 0, 1):
+            is_safe = best.violation <= 1.02 * relaxed.violation + AIM_INSIDE
+            if is_safe and (best.cost < relaxed.cost + gap or not is_small):
+                break
+            program.lower[whole] = (np.floor(at) - reach).clip(*bounds)
+            program.upper[whole] = (np.ceil(at) + reach).clip(*bounds)
+            if (found := program.solve_whole(whole.ravel(), gap)) is not None:
+                best = min(best, self._solve_at(found.reshape(at.shape)), key=lambda p: p.cost)
+        return best
+
+    def _solve_at(self, positions: Floats) -> Proposal:
+        whole = self._devices.orders[:, self._fleet.whole]
+        self._program.lower[whole] = self._program.upper[whole] = positions + 0.0
+        return self.solve()
+
+    def _price_energy(self) -> None:
+        program, day = self._program, self._fleet.day
+        prices = np.array([day.price, day.export_price]).T * day.step_h / day.mean_price
+        for step, (buying, selling) in zip(self._steps, prices, strict=True):
+            if self._fleet.roster.planning.objective == "losses":
+                program.cost[step.variables] += buying * step.loss_slopes()
+                continue
+            slopes = step.import_slopes()
+            program.cost[step.variables] += selling * slopes
+            if buying > selling:
+                bought = program.variables(0, np.inf, buying - selling)
+                most = slopes @ step.centre - step.state.source_kva.real
+                row, index = np.append(slopes, -1)[None], np.append(step.variables, bought)
+                program.require_rows(-np.inf, most, row, index)
+
+    def _watch(self, k: int, v: Complexes, room: float) -> int:
+        """Add the tangents at `v` of the limits that have less than `room` left there.
+
+        A limit on current or kVA is a disc, so one limit may gather several tangents.
+        """
+        step, program, slacks = self._steps[k], self._program, self._slacks[k]
+        excess = step.constraints.excess(v) + AIM_INSIDE
+        rows = _worst(excess - 1.001 * self._allowed[k] + room)
+        if not rows.size:
+            return 0
+        gradient = step.constraints.gradient(v)[rows]
+        slopes = step.slopes(gradient)
+        at_centre = excess[rows] + (gradient @ (step.v - v)).real
+        new = [row for row in rows.tolist() if row not in slacks]
+        slacks.update(
+            zip(new, program.variables(0, np.inf, [self._penalty] * len(new)), strict=True)
+        )
+        program.require_rows(
+            -np.inf,
+            _MILLI * (slopes @ step.centre - at_centre),
+            np.hstack([_MILLI * slopes, -np.eye(len(rows))]),
+            np.append(step.variables, [slacks[row] for row in rows]),
+        )
+        return len(rows)
+
+
+def turnover(fleet: Fleet, import_kw: Sequence[float]) -> float:
+    """The energy that a day handles, in kWh: the scale on which a change of cost is judged."""
+    reach = (fleet.upper - fleet.lower)[:, fleet.curtailed.start : fleet.batteries.stop]
+    return float(max(np.abs(import_kw).sum(), reach.sum() / 4, 1.0) * fleet.day.step_h)
+
+
+def _worst(excess: Floats) -> Ints:
+    """The largest of each of a few runs of the broken rows, as neighbours are much alike."""
+    broken = np.flatnonzero(excess > 0)
+    runs = np.array_split(broken, _ROWS_AT_ONCE)
+    return np.array([run[excess[run].argmax()] for run in runs if run.size], np.int64)
