@@ -1,0 +1,159 @@
+"""Branch exchange, and a seeded search that escapes its local optima, on the quick scores."""
+
+import heapq
+import math
+import random
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from feederscope.numerics.arrays import Ints
+from feederscope.optimizer.reconfiguration.graph import Opened
+from feederscope.optimizer.reconfiguration.screen import INVALID, Score, Screen
+
+_MOST_TRIES = 12
+"""Of the exchanges that look best, before a topology counts as a local optimum."""
+_KICKS_A_LOOP = 60
+_QUICK_NODES = 800
+_MOST_KICKS = 5
+_TEMPERATURE = 0.02
+"""How much worse a local optimum the search will move to, over the losses of an average loop."""
+_BEAM = 4
+"""How many topologies with each number of operations have their neighbours tried."""
+
+
+class Search:
+    """Remembers every topology that it scores."""
+
+    def __init__(self, screen: Screen, rng: random.Random, should_stop: Callable[[], bool]) -> None:
+        self.screen, self.should_stop = screen, should_stop
+        self._rng = rng
+        self._seen: dict[int, dict[Opened, Score]] = defaultdict(dict)
+
+    def operations(self, opened: Opened) -> int:
+        return len(opened ^ self.screen.graph.start)
+
+    def score(self, opened: Opened) -> Score:
+        score = self.screen.score(opened)
+        if score != INVALID:
+            self._seen[self.operations(opened)][opened] = score
+        return score
+
+    def levels(self) -> list[int]:
+        """The numbers of operations that it has met."""
+        return sorted(self._seen)
+
+    def best(self, count: int, most: float = math.inf, least: int = 0) -> list[Opened]:
+        """Of the topologies met so far, with between `least` and `most` operations."""
+        levels = (self._seen[level] for level in self.levels() if least <= level <= most)
+        scored = (item for level in levels for item in level.items())
+        return [opened for opened, _ in heapq.nsmallest(count, scored, key=lambda item: item[1])]
+
+    def descend(self, opened: Opened, most: float = math.inf, to_limits: bool = False) -> Opened:
+        """Exchange branches while that helps; `to_limits`, only until the limits hold."""
+        score = self.score(opened)
+        while not (to_limits and score.excess == 0):
+            moves, allowed = self.screen.exchanges(opened), self._allowed(opened, most)
+            promising = moves.relieves if score.excess else moves.change_pu < 0
+            for k in allowed[promising[allowed]][:_MOST_TRIES].tolist():
+                trial = self.screen.exchanged(opened, moves, k)
+                if self.score(trial) < score:
+                    opened, score = trial, self.score(trial)
+                    break
+            else:
+                break
+        return opened
+
+    def kick(self, opened: Opened, most: float = math.inf) -> Opened:
+        """A few random exchanges, of which the cheap ones are the likelier."""
+        moved: Opened = frozenset()
+        for _ in range(self._rng.randint(1, _MOST_KICKS)):
+            moves, allowed = self.screen.exchanges(opened), self._allowed(opened, most)
+            if not allowed.size:
+                break
+            k = allowed[int(len(allowed) * self._rng.random() ** 2)]
+            trial = self.screen.exchanged(opened, moves, k)
+            if not trial ^ opened <= moved and self.score(trial) != INVALID:
+                opened, moved = trial, moved | (trial ^ opened)
+        return opened
+
+    def explore(
+        self, opened: Opened, patience: int, most: float = math.inf, to_limits: bool = False
+    ) -> Opened:
+        """Iterated local search, until `patience` kicks in a row have found nothing better."""
+        best = opened = self.descend(opened, most, to_limits)
+        loops = max(len(set(self.screen.exchanges(opened).closing.tolist())), 1)
+        idle = 0
+        while idle < patience and not self.should_stop():
+            if to_limits and self.score(best).excess == 0:
+                break
+            trial = self.descend(self.kick(opened, most), most, to_limits)
+            if self._accepts(self.score(trial), self.score(opened), _TEMPERATURE / loops):
+                opened = trial
+            idle += 1
+            if self.score(trial) < self.score(best):
+                best, idle = trial, 0
+        return best
+
+    def trade_off(self, most: float, patience: int, to_limits: bool = False) -> None:
+        """Look for the best topology with each number of operations, up to `most`."""
+        expanded: set[Opened] = set()
+        self._spread(most, expanded)
+        for level in [level for level in self.levels() if 0 < level <= most]:
+            self.explore(self.best(1, level)[0], patience, level, to_limits)
+        self._spread(most, expanded)
+
+    def _spread(self, most: float, expanded: set[Opened]) -> None:
+        """Pareto local search: each level's leaders propose to their own and the next levels."""
+        while not self.should_stop():
+            levels = [level for level in self.levels() if level <= most + 2] or self.levels()[:1]
+            leaders = [opened for level in levels for opened in self.best(_BEAM, level, level)]
+            fresh = [opened for opened in leaders if opened not in expanded]
+            if not fresh:
+                return
+            for opened in fresh:
+                self._expand(opened)
+            expanded.update(fresh)
+
+    def _expand(self, opened: Opened) -> None:
+        moves = self.screen.exchanges(opened)
+        after = self.screen.operations_after(opened, moves)
+        for level in np.unique(after):
+            plain, relieving = after == level, (after == level) & moves.relieves
+            for k in (*np.flatnonzero(plain)[:_BEAM], *np.flatnonzero(relieving)[:_MOST_TRIES]):
+                self.score(self.screen.exchanged(opened, moves, k))
+
+    def _allowed(self, opened: Opened, most: float) -> Ints:
+        moves = self.screen.exchanges(opened)
+        if most == math.inf:
+            return np.arange(len(moves.closing))
+        return np.flatnonzero(self.screen.operations_after(opened, moves) <= most)
+
+    def _accepts(self, trial: Score, present: Score, temperature: float) -> bool:
+        chance = self._rng.expovariate(1)
+        if trial.excess or present.excess:
+            return trial.excess <= present.excess * (1 + chance)
+        return trial.loss_kw <= present.loss_kw * (1 + temperature * chance)
+
+
+def every(
+    start: Opened, neighbours: Callable[[Opened], Iterable[Opened]], most: int
+) -> list[Opened] | None:
+    """All the topologies that moves lead to, or None if there are more than `most`."""
+    found, known = [start], {start}
+    for opened in found:
+        for other in neighbours(opened):
+            if other not in known:
+                found.append(other)
+                known.add(other)
+            if len(found) > most:
+                return None
+    return found
+
+
+def patience_for(screen: Screen, opened: Opened, effort: float) -> int:
+    """Kicks in proportion to the loops, and fewer where the size of the network makes each slow."""
+    loops = len(set(screen.exchanges(opened).closing.tolist()))
+    share = min(_QUICK_NODES / screen.graph.root, 1)
+    return math.ceil(effort * _KICKS_A_LOOP * loops * share)
