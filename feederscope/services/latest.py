@@ -59,6 +59,8 @@ class LatestValues:
         self._switching = _Switching(feeder)
         self._held = np.zeros(len(index), SAMPLE)
         self._held[:] = (0, math.nan, _BAD, math.nan, math.nan, math.nan)
+        self._since_s = np.full(len(index), math.nan)
+        """When each signal was first seen at its present value."""
 
     def held(self) -> Samples:
         """The latest sample of each signal that has been heard."""
@@ -68,11 +70,14 @@ class LatestValues:
         """Take samples in their order of arrival. A dated one never replaces a newer one."""
         newest: dict[int, int] = {}
         held_s = self._held["held_s"].tolist()
-        columns = samples[["signal", "held_s", "arrival_s"]].tolist()
-        for row, (signal, time_s, arrival_s) in enumerate(columns):
+        values = self._held["value"].tolist()
+        columns = samples[["signal", "value", "held_s", "arrival_s"]].tolist()
+        for row, (signal, value, time_s, arrival_s) in enumerate(columns):
             overtaken = UNKNOWN_AGE < time_s < arrival_s and time_s < held_s[signal] <= arrival_s
             if not overtaken:
-                newest[signal], held_s[signal] = row, time_s
+                if value != values[signal]:
+                    self._since_s[signal] = time_s
+                newest[signal], held_s[signal], values[signal] = row, time_s, value
         self._held[list(newest)] = samples[list(newest.values())]
 
     def intake(self, time: datetime) -> Intake:
@@ -85,7 +90,8 @@ class LatestValues:
         # A value from the future means that the clock was set back; it expires all the same.
         age_s = np.abs(time.timestamp() - held["held_s"])
         expired = age_s > self._max_age_s
-        superseded = self._switching.superseded(value, held, (held["quality"] != _BAD) & ~expired)
+        valid = (held["quality"] != _BAD) & ~expired
+        superseded = self._switching.superseded(value, held, valid, self._since_s[self._signal])
         left_out = np.select(
             [np.isnan(age_s), expired & np.isinf(age_s), expired, superseded],
             ["no_data", "unknown_age", "expired", "superseded"],
@@ -127,13 +133,13 @@ class _Switching:
         self._position = np.full(len(channels), math.nan)
         self._changed_s = np.full(len(channels), -math.inf)
 
-    def superseded(self, value: Floats, held: Samples, valid: Bools) -> Bools:
+    def superseded(self, value: Floats, held: Samples, valid: Bools, since_s: Floats) -> Bools:
         known = valid & self.is_discrete
         moved = known & np.isfinite(self._position) & (np.round(value) != self._position)
         self._position[known] = np.round(value[known])
         # After the clock is set back, a change seems to lie ahead of the point's own last sample.
         self._changed_s[self._changed_s > held["arrival_s"]] = -math.inf
-        self._changed_s[moved] = held["held_s"][moved]
+        self._changed_s[moved] = since_s[moved]
         superseded = np.zeros(len(value), bool)
         for causes, affected in self._effects:
             last_change_s = self._changed_s[causes].max(initial=-math.inf)

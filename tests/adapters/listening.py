@@ -1,7 +1,7 @@
 """Collecting what a source yields."""
 
 import asyncio
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 from feederscope.adapters.source import Sample
 
@@ -27,6 +27,5 @@ async def listening(settings, signals):
         try:
             yield heard
         finally:
-            if heard.task.cancel():
-                with suppress(asyncio.CancelledError):
-                    await heard.task
+            while heard.task.cancel():  # Python 3.11's `wait_for` can swallow a cancellation
+                await asyncio.wait([heard.task], timeout=0.1)

@@ -96,3 +96,11 @@ def test_switching_outdates_earlier_readings_until_they_are_heard_again(feeder, 
     assert step(4, {moved: 0}) == step(5, {moved: 0}) == left_out
     assert step(6, analogue) == ["", "", ""]
     assert step(6.2, {moved: 1}) == ["", "", ""]
+
+
+def test_a_switching_dates_from_the_first_poll_that_showed_it(feeder):
+    latest = LatestValues(feeder)
+    latest.update(samples({STATUS: 1}, 0))
+    latest.intake(at(0))
+    latest.update(np.concatenate([samples({STATUS: 0, VOLTS: 7200}, 1), samples({STATUS: 0}, 4)]))
+    assert latest.intake(at(5)).left_out[VOLTS] == ""
