@@ -56,3 +56,13 @@ def test_a_spectrum_is_not_overwritten_by_a_result(tmp_path):
     spectra = write(tmp_path, "element,spectrum\nload.mill,harmonics.csv", "spectra.csv")
     assert main(["harmonics", "demo", "--spectra", str(spectra), "--out", str(tmp_path)]) == 2
     assert own.read_text().endswith("5,20,0")
+
+
+def test_optimize_warns_of_the_resonance_that_its_capacitor_makes(tmp_path, capsys):
+    """Bus b has about 2.6 ohms of supply reactance, so 2400 kvar resonates near the fifth."""
+    script = on_feeder(tmp_path, "new capacitor.big bus1=b kv=12.47 kvar=2400 states=[0]")
+    study = "[limits]\nv_min_pu = 1.0\nv_max_pu = 1.1\n[controls]\ncapacitors = true"
+    assert main(["optimize", str(script), str(write(tmp_path, study, "study.toml"))]) == 0
+    output = capsys.readouterr().out
+    assert "warning: switching capacitor.big puts a resonance" in output
+    assert "the impedance at order 5 rises" in output

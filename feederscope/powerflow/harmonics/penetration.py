@@ -128,7 +128,7 @@ class Harmonics:
         if unknown := [unit.name for unit in network.generators if not unit.internal_ohm]:
             yield f"{listed(unknown, 3)}: a subtransient reactance of {SUBTRANSIENT_PU} is assumed"
         if ideal := [s.name for s in network.sources if not (s.z_ohm.any() or s.z_by_order)]:
-            yield f"{listed(ideal, 3)}: it has no impedance, so distortion near it is understated"
+            yield f"{listed(ideal, 3)}: with no source impedance, distortion is understated"
         if uncounted := [f"{order:g}" for order in self.orders[1:][~self.counted[1:]]]:
             yield f"THD, TDD and the screening leave out the orders {listed(uncounted)}"
         row, node = np.unravel_index(np.argmax(abs(self.phasors_pu[1:])), self.phasors_pu[1:].shape)

@@ -92,15 +92,17 @@ def summary(result: "Harmonics") -> dict[str, Any]:
         "thd_max_pct": None if worst is None else voltages["thd_pct"][worst],
         "thd_max_bus": None if worst is None else voltages["bus"][worst],
         "thd_max_phase": None if worst is None else voltages["phase"][worst],
-        "buses_over_limit": _exceeding(voltages, "bus"),
-        "couplings_over_limit": _exceeding(currents, "element"),
+        "buses_over_limit": _exceeding(voltages, "bus", "thd_pct"),
+        "couplings_over_limit": _exceeding(currents, "element", "tdd_pct"),
         "harmonic_notes": list(result.notes),
     }
 
 
-def _exceeding(table: Table, column: str) -> list[str]:
-    rows = zip(table[column], table["verdict"], strict=True)
-    return list(dict.fromkeys(name for name, verdict in rows if verdict == EXCEEDS))
+def _exceeding(table: Table, names: str, sizes: str) -> list[str]:
+    """The most distorted first."""
+    rows = [k for k, verdict in enumerate(table["verdict"]) if verdict == EXCEEDS]
+    rows.sort(key=table[sizes].__getitem__, reverse=True)
+    return list(dict.fromkeys(table[names][k] for k in rows))
 
 
 def _ungrounded_pairs(result: "Harmonics") -> tuple[Ints, Ints]:

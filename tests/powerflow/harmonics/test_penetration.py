@@ -49,7 +49,7 @@ def test_no_source_gives_no_distortion_and_says_so():
 def test_an_ideal_source_stays_undistorted():
     result = solve_harmonics(solved(z_ohm=0, loads=[DRIVE]))
     assert abs(result.phasors_pu[1:]).max() < 1e-9
-    assert "no impedance" in result.notes[0]
+    assert "no source impedance" in result.notes[0]
 
 
 def test_a_fifth_of_20_and_a_seventh_of_15_make_25_percent():
