@@ -28,3 +28,15 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the public test data in ../shared")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def ieee(shared):
+    return shared / "data/feeders/IEEETestCases"
+
+
+@pytest.fixture(scope="session")
+def ieee8500(ieee):
+    from feederscope import read_network
+
+    return read_network(ieee / "8500-Node/Master-unbal.dss")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from feederscope.cli.harmonics_page import harmonics_page, verdict
-from feederscope.cli.powerflow import _operating_point
+from feederscope.cli.powerflow import operating_point
 from feederscope.cli.report import Report, count, say
 from feederscope.errors import InputError, listed
 from feederscope.files.problems import Problems
@@ -31,7 +31,7 @@ _PEAKS_SHOWN = 3
 
 def run(arguments: argparse.Namespace) -> int:
     flow = PowerFlow(read_network(arguments.network, arguments.ders, arguments.spectra))
-    point = _operating_point(flow.circuit, arguments)
+    point = operating_point(flow.circuit, arguments)
     couplings = _checked_couplings(flow.circuit, arguments)
     _protect_spectra(flow.circuit.network, arguments)
     with Report(arguments, "harmonics", _FILES) as report:

@@ -14,7 +14,7 @@ from feederscope.powerflow import PowerFlow, State
 
 def run(arguments: argparse.Namespace) -> int:
     flow = PowerFlow(read_network(arguments.network, arguments.ders))
-    point = _operating_point(flow.circuit, arguments)
+    point = operating_point(flow.circuit, arguments)
     if not arguments.shapes and (arguments.step_s or arguments.hours or arguments.start_hour):
         raise InputError("--step-s, --hours and --start-hour go with --shapes")
     if arguments.profile or arguments.shapes:
@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _operating_point(circuit: Circuit, arguments: argparse.Namespace) -> OperatingPoint:
+def operating_point(circuit: Circuit, arguments: argparse.Namespace) -> OperatingPoint:
     point = circuit.nominal.with_load_scale(arguments.load_scale)
     with Problems() as problems:
         for name in {*map(str.lower, arguments.open)} & {*map(str.lower, arguments.close)}:

@@ -1,6 +1,7 @@
 """What a study command leaves behind: lines on the terminal, tables, and summary.json."""
 
 import argparse
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -78,7 +79,11 @@ def say(line: str) -> None:
     """Print a line that may hold users' names, which must not steer the terminal."""
     text = "".join(letter if letter.isprintable() else "?" for letter in line)
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        # Whoever read the summary has left, but the result files must still be written.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def count(number: int, one: str, many: str = "") -> str:

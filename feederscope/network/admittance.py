@@ -18,7 +18,7 @@ from feederscope.network.branches import Capacitor
 from feederscope.network.links import Role
 from feederscope.network.topology import Topology
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
-from feederscope.numerics.sparse import Sparse, adjoint, diagonal, from_entries, placed
+from feederscope.numerics.sparse import Sparse, adjoint, as_real, diagonal, from_entries, placed
 
 if TYPE_CHECKING:
     from feederscope.network.circuit import Circuit
@@ -60,12 +60,22 @@ class Equations:
         return e
 
     @cached_property
+    def real_matrix(self) -> Sparse:
+        return as_real(self.matrix)
+
+    @cached_property
     def link_currents(self) -> Sparse:
         """The current of every link, from `x`."""
         links, n = self.circuit.links, self.circuit.numbering.count
         shape = (links.count, self.circuit.unknowns)
         own = placed(diagonal(np.ones(links.stiff, complex)), 0, n, shape)
         return own + placed(self._soft_currents, links.stiff, 0, shape)
+
+    @cached_property
+    def conductor_shares(self) -> Sparse:
+        """From the links' currents to the conductors'."""
+        tails, count = self.circuit.links.tail_conductor, self.circuit.conductors.count
+        return adjoint(self._spread(self._head_conductor, tails, count))
 
     @cached_property
     def currents(self) -> Sparse:
@@ -80,8 +90,7 @@ class Equations:
             [[1.0], [-1.0], [1.0]],
             shape,
         )
-        shares = self._spread(self._head_conductor, circuit.links.tail_conductor, count)
-        through_links = adjoint(shares) @ self.link_currents
+        through_links = self.conductor_shares @ self.link_currents
         return placed(through_links, 0, 0, shape) + through_ports
 
     def tap_derivatives(self, x: Complexes) -> tuple[Sparse, Sparse]:

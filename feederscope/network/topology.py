@@ -130,10 +130,24 @@ def _islands_and_loops(
 ) -> tuple[Ints, int]:
     """Counted between buses, so that a three-phase loop is one. Sources in parallel are a loop."""
     nodes, count = circuit.numbering, len(circuit.numbering.buses)
-    _, a, b = bus_edges(circuit, link_closed)
+    link, a, b = bus_edges(circuit, link_closed)
     is_live = np.bincount(nodes.bus, live, count) > 0
-    pairs = np.unique((a * count + b)[is_live[a] & is_live[b]])
+    kept = is_live[a] & is_live[b]
+    pairs = np.unique((a * count + b)[kept])
     part = components(pairs // count, pairs % count, count)
     feeding = source_buses(circuit, source_on)
-    cycles = len(pairs) - count + len(np.unique(part))
+    cycles = len(pairs) - count + len(np.unique(part)) + _parallels(circuit, link[kept])
     return np.where(live, part[nodes.bus], -1), cycles + len(feeding) - len(set(part[feeding]))
+
+
+def _parallels(circuit: "Circuit", joining: Ints) -> int:
+    """How many elements join the very nodes that another one does."""
+    links = circuit.links
+    spans = np.flatnonzero(np.isin(links.span_link, joining))
+    # Sums of random marks identify each link's set of nodes, whichever way round it is.
+    marks = np.append(np.random.default_rng(0).integers(2**40, size=circuit.numbering.count), 0)
+    sets = np.bincount(links.span_link[spans], marks[links.head[spans]] + marks[links.tail[spans]])
+    link = np.unique(joining)
+    link = link[np.lexsort((links.element[link], sets[link]))]
+    repeats = (np.diff(sets[link]) == 0) & (np.diff(links.element[link]) != 0)
+    return len(np.unique(links.element[link[1:][repeats]]))

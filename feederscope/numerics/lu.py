@@ -1,5 +1,6 @@
 """Sparse LU factorisation: KLU, with SciPy's SuperLU where KLU is missing or gives up."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ class LU:
     def __init__(self, matrix: Sparse, reused: bool = False, use_klu: bool = True) -> None:
         self._dtype = matrix.dtype
         self._klu = _klu(matrix) if use_klu and nbklu else None
+        if self._klu:
+            weakref.finalize(self, self._klu.close)  # nbklu frees nothing by itself.
         self._superlu: Any = None if self._klu else _superlu(matrix)
         self._triangles = _unpack(self._klu.extract()) if reused and self._klu else None
 
@@ -67,6 +70,7 @@ def _klu(matrix: Sparse) -> Any:
         solver.analyze(matrix.shape[0], starts, rows)
         solver.factor(columns.data)
     except nbklu.KLUException:
+        solver.close()
         return None
     return solver
 

@@ -30,7 +30,8 @@ class DerLevers(Levers):
 
     def output(self, state: State) -> Complexes:
         injected = -self.circuit.ports.totals(state.port_kva)[len(self.circuit.network.loads) :]
-        return injected[self.ders] + 0.0
+        output: Complexes = injected[self.ders] + 0.0
+        return output
 
     def _changed(self, values: Floats, new: Floats) -> Floats:
         changed = values.copy()
@@ -77,7 +78,8 @@ class Reactive(DerLevers):
     def bounds(self, state: State, moves: Floats) -> tuple[Floats, Floats]:
         """What the capability curve and the kVA rating leave, without taking from P."""
         output = self.output(state)
-        least, most = self._inverters.reactive_range(self.ders, output.real)
+        kw = self._changed(state.point.der_kw, output.real)
+        least, most = (side[self.ders] for side in self._inverters.reactive_range(kw))
         return moves + (least - output.imag).clip(None, 0), moves + (most - output.imag).clip(0)
 
     def apply(self, point: OperatingPoint, moves: Floats) -> OperatingPoint:

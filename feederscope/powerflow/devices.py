@@ -1,5 +1,7 @@
 """The nonlinear side of the load flow: port currents as a function of port voltages."""
 
+from functools import cached_property
+
 import numpy as np
 
 from feederscope.network.circuit import Circuit
@@ -7,7 +9,7 @@ from feederscope.network.nodes import BASE_KVA
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
-from feederscope.numerics.sparse import Sparse, from_entries
+from feederscope.numerics.sparse import Sparse, as_real, from_entries
 from feederscope.powerflow.inverters import Inverters
 from feederscope.powerflow.loads import Loads
 from feederscope.powerflow.machines import Generators, InductionMachines
@@ -24,6 +26,13 @@ class Devices:
         self.inverters = Inverters(circuit)
         self.generators = Generators(circuit)
         self.machines = InductionMachines(circuit)
+
+    @cached_property
+    def real_incidence(self) -> tuple[Sparse, Sparse]:
+        """C over real and imaginary parts, and its transpose."""
+        incidence = as_real(self.circuit.port_incidence)
+        incidence.eliminate_zeros()
+        return incidence, incidence.T.tocsr()
 
 
 class Injections:

@@ -11,7 +11,7 @@ from feederscope.network.generation import Der
 from feederscope.network.model import Network
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Complexes
-from feederscope.powerflow import newton
+from feederscope.powerflow import fold, newton
 from feederscope.powerflow.controls import LocalControls
 from feederscope.powerflow.devices import Devices, Injections
 from feederscope.powerflow.fixed_point import FixedPoint, Solution
@@ -77,14 +77,23 @@ class PowerFlow:
         start = self._warm_start(injections)
         if start is None:
             start = iteration.no_load(injections)
-        solution = None
-        if not self.devices.generators.holding.size:
-            solution = iteration.solve(injections, start, self._tolerance_pu)
-        if solution is None:
-            no_load = iteration.no_load(injections)
-            solution = newton.solve(injections, start, no_load, self._tolerance_pu)
-        self._last = State(injections, solution)
+        self._last = State(injections, self._by_any_means(iteration, injections, start))
         return self._last
+
+    def _by_any_means(
+        self, iteration: FixedPoint, injections: Injections, start: Complexes
+    ) -> Solution:
+        """The quickest method first, and the surest last."""
+        tolerance, no_load = self._tolerance_pu, iteration.no_load
+        if not self.devices.generators.holding.size and (
+            found := iteration.solve(injections, start, tolerance)
+        ):
+            return found
+        if found := newton.solve(injections, start, tolerance):
+            return found
+        if found := fold.solve(injections, start, tolerance):
+            return found
+        return newton.solve_by_loading(injections, no_load(injections), tolerance)
 
     def _warm_start(self, injections: Injections) -> Complexes | None:
         if self._last is None:

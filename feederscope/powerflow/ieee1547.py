@@ -72,12 +72,15 @@ def reactive_power(der: Any, curve: Floats, v: float, p: float) -> float:
 
 
 @inlined
-def within_capability(der: Any, p: float, q: float) -> float:
+def capability_share(der: Any, p: float) -> float:
     """None below 5 % of rated power, a quarter there, and all of it from 20 %."""
-    share = 1.0
-    if der.shrinks_at_low_output:
-        output = abs(_output_pu(der, p))
-        share = 0.0 if output < 0.05 else min(output / 0.2, 1.0)
+    output = abs(_output_pu(der, p)) if der.shrinks_at_low_output else 1.0
+    return 0.0 if output < 0.05 else min(output / 0.2, 1.0)
+
+
+@inlined
+def within_capability(der: Any, p: float, q: float) -> float:
+    share = capability_share(der, p)
     return float(min(max(q, -share * der.absorb_kvar), share * der.inject_kvar))
 
 

@@ -1,8 +1,9 @@
 """All DERs at once: what each senses at its ports, and the power that it then injects."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ from feederscope.powerflow.ieee1547 import (
     CAPABILITY,
     KVA,
     active_power,
+    capability_share,
     onto_circle,
     reactive_power,
     volt_watt_ceiling,
@@ -78,14 +80,25 @@ class Inverters:
             sensed[k] = np.abs(_positive_sequence(u[k])) * self._per_rated[k]
         return sensed
 
-    def reactive_range(self, ders: Ints, kw: Floats) -> tuple[Floats, Floats]:
-        """The least and the most kvar that these DERs can give without losing any of this P."""
-        ranges = []
-        for der, p in zip(self.settings[ders], kw, strict=True):
-            room = math.sqrt(max(der["kva"] ** 2 - p**2, 0))
-            ranges.append((within_capability(der, p, -room), within_capability(der, p, room)))
-        least, most = np.array(ranges, float).reshape(-1, 2).T
-        return least, most
+    def capability_shares(self, kw: Floats) -> Floats:
+        """Of each DER's full reactive capability, at these outputs."""
+        return _capability_shares(self.settings, kw)
+
+    def with_capability(self, shares: Floats) -> Self:
+        """A copy whose capability stays at these shares whatever the output, unless NaN."""
+        held = copy.copy(self)
+        held.settings = self.settings.copy()
+        held.settings["shrinks_at_low_output"] &= np.isnan(shares)
+        for key in ("inject_kvar", "absorb_kvar"):
+            held.settings[key] *= np.nan_to_num(shares, nan=1.0)
+        return held
+
+    def reactive_range(self, kw: Floats) -> tuple[Floats, Floats]:
+        """The least and the most kvar that each DER can give without losing any of this P."""
+        room = np.sqrt((self.settings["kva"] ** 2 - kw**2).clip(0))
+        shares = self.capability_shares(kw)
+        absorb, inject = (shares * self.settings[key] for key in ("absorb_kvar", "inject_kvar"))
+        return -np.minimum(absorb, room), np.minimum(inject, room)
 
     def respond(self, point: OperatingPoint, u: Complexes) -> Response:
         orders = (point.der_limit_kw, point.der_kvar, point.der_extra_kvar, point.der_v_ref_pu)
@@ -124,6 +137,14 @@ def _positive_sequence(trios: Complexes) -> Complexes:
         is_forward, forward[:, None] * _SEQUENCE, backward[:, None] * _SEQUENCE.conj()
     )
     return followed
+
+
+@jit
+def _capability_shares(settings: NDArray[Any], kw: Floats) -> Floats:
+    shares = np.empty(len(kw))
+    for k in range(len(kw)):
+        shares[k] = capability_share(settings[k], kw[k])
+    return shares
 
 
 @jit

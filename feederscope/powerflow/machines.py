@@ -105,7 +105,6 @@ class InductionMachines:
         rotor = self._rotor_admittance(slip)
         air_gap = abs(v / (1 + self._stator * (rotor + self._core))) ** 2 * rotor.real
         electrical = abs(v[0]) ** 2 * (1 / (self._stator + 1 / (rotor[0] + self._core))).real
-        v: Complexes = np.where(
-            self._at_terminals, electrical, (1 - slip) * (air_gap[0] - air_gap[1])
-        )
-        return v
+        mechanical = (1 - slip) * (air_gap[0] - air_gap[1])
+        converted: Floats = np.where(self._at_terminals, electrical, mechanical)
+        return converted

@@ -11,11 +11,11 @@ from feederscope.errors import ConvergenceError, SingularError, listed
 from feederscope.network.nodes import BASE_KVA
 from feederscope.numerics.arrays import Complexes, Floats
 from feederscope.numerics.lu import LU
-from feederscope.numerics.sparse import Sparse, as_real, diagonal, from_entries
+from feederscope.numerics.sparse import Sparse, diagonal, from_entries
 from feederscope.powerflow.devices import Injections
 from feederscope.powerflow.fixed_point import Solution
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 25
 _SHORTEST_STEP = 1 / 256
 _LONGEST_MOVE_PU = 0.2
 """Keeps the iteration off the low-voltage branch of the solutions."""
@@ -34,6 +34,7 @@ class Mismatch:
         self._circuit = injections.devices.circuit
         self._generators = injections.devices.generators
         self._emf = injections.equations.emf(injections.point.source_pu)
+        self.jacobians = 0
         self._size = 2 * self._circuit.unknowns
 
     def split(self, z: Floats) -> tuple[Complexes, Floats]:
@@ -41,6 +42,14 @@ class Mismatch:
 
     def join(self, x: Complexes, held_kvar: Floats) -> Floats:
         return np.concatenate([x.view(float), held_kvar / BASE_KVA])
+
+    def at_rest(self, x: Complexes) -> Floats:
+        return self.join(x, np.zeros(len(self._generators.holding)))
+
+    def solution(self, z: Floats) -> Solution:
+        x, held_kvar = self.split(z)
+        i = self.injections.currents(self.injections.voltages(x), held_kvar)
+        return Solution(x, i, held_kvar, self.jacobians)
 
     def __call__(self, z: Floats) -> Floats:
         x, held_kvar = self.split(z)
@@ -51,12 +60,13 @@ class Mismatch:
         return np.concatenate([balance.view(float), held_kvar / BASE_KVA - wanted.clip(low, high)])
 
     def jacobian(self, z: Floats) -> Sparse:
+        self.jacobians += 1
         x, held_kvar = self.split(z)
         u = self.injections.voltages(x)
-        incidence = as_real(self._circuit.port_incidence)
-        gather = self._loading * incidence.T.tocsr()
+        incidence, gather = self.injections.devices.real_incidence
+        gather = self._loading * gather
         devices = gather @ self.injections.derivative(u, held_kvar) @ incidence
-        network: Sparse = as_real(self.injections.equations.matrix) + devices
+        network: Sparse = self.injections.equations.real_matrix + devices
         if not len(held_kvar):
             return network
         by_q, by_voltage = self._generator_slopes(u)
@@ -99,40 +109,34 @@ class Mismatch:
         )
 
 
-def solve(
-    injections: Injections, start: Complexes, no_load: Complexes, tolerance: float
-) -> Solution:
-    """From `start`, or else from no load by raising the devices' currents in strides."""
+def solve(injections: Injections, start: Complexes, tolerance: float) -> Solution | None:
+    mismatch = Mismatch(injections)
+    z = _iterate(mismatch, mismatch.at_rest(start), tolerance)
+    return None if z is None else mismatch.solution(z)
+
+
+def solve_by_loading(injections: Injections, no_load: Complexes, tolerance: float) -> Solution:
+    """Raise the devices' currents in strides, or say how far that could go."""
     full = Mismatch(injections)
-    no_kvar = np.zeros(len(injections.devices.generators.holding))
-    z, iterations = _iterate(full, full.join(start, no_kvar), tolerance)
-    reached, stride, last = 0.0, 0.25, full.join(no_load, no_kvar)
-    while z is None:
+    reached, stride, z = 0.0, 0.25, full.at_rest(no_load)
+    while reached < 1:
         loading = min(reached + stride, 1.0)
-        found, spent = _iterate(Mismatch(injections, loading), last, tolerance)
-        iterations += spent
-        if found is None:
-            stride /= 2
-            if stride < _SMALLEST_STRIDE:
-                raise _collapse(injections, full.split(last)[0], reached)
-        elif loading < 1:
-            reached, last = loading, found
-        else:
-            z = found
-    x, held_kvar = full.split(z)
-    return Solution(
-        x, injections.currents(injections.voltages(x), held_kvar), held_kvar, iterations
-    )
+        found = _iterate(full if loading == 1 else Mismatch(injections, loading), z, tolerance)
+        if found is not None:
+            reached, z = loading, found
+        elif (stride := stride / 2) < _SMALLEST_STRIDE:
+            raise _collapse(injections, full.split(z)[0], reached)
+    return full.solution(z)
 
 
-def _iterate(mismatch: Mismatch, z: Floats, tolerance: float) -> tuple[Floats | None, int]:
+def _iterate(mismatch: Mismatch, z: Floats, tolerance: float) -> Floats | None:
     """Damped so that the next correction, on the same factors, is shorter (Deuflhard)."""
 
     def moved(step: Floats) -> Floats:
         return np.abs(mismatch.injections.voltages(mismatch.split(step)[0]))
 
     forced = 0
-    for iteration in range(1, _MOST_ITERATIONS):
+    for _ in range(_MOST_ITERATIONS):
         residual = mismatch(z)
         try:
             lu = LU(mismatch.jacobian(z)) if np.isfinite(residual).all() else None
@@ -143,20 +147,25 @@ def _iterate(mismatch: Mismatch, z: Floats, tolerance: float) -> tuple[Floats | 
         step = -lu.solve(residual)
         move = moved(step)
         if move.max(initial=0) < tolerance:
-            return z + step, iteration
+            solved: Floats = z + step
+            return solved
         length = min(1.0, _LONGEST_MOVE_PU / move.max())
         while length > _SHORTEST_STEP:
-            after = moved(lu.solve(mismatch(z + length * step)))
+            correction = lu.solve(mismatch(z + length * step))
+            after = moved(correction)
+            if after.max() < tolerance and length == 1:
+                solved = z + step - correction
+                return solved
             if np.linalg.norm(after) < (1 - length / 4) * np.linalg.norm(move):
                 break
             length /= 2
         else:
             # At a corner of a curve the short step crosses it, and the next Jacobian is right.
             forced += 1
-            if forced > 4:
+            if forced > 2:
                 break
         z = z + length * step
-    return None, iteration
+    return None
 
 
 def _collapse(injections: Injections, x: Complexes, reached: float) -> ConvergenceError:
@@ -165,7 +174,7 @@ def _collapse(injections: Injections, x: Complexes, reached: float) -> Convergen
     worst = np.argsort(-np.abs(v - 1))
     names = list(dict.fromkeys(ports.devices[k].name for k in ports.device[worst[:15]]))[:5]
     return ConvergenceError(
-        f"the load flow has no solution: it holds up to {reached:.0%} of the load and "
+        f"the load flow finds no solution: it holds up to {reached:.0%} of the load and "
         f"generation, where the voltage is {v[worst[0]]:.2f} pu; the worst are {listed(names)}",
         names,
     )

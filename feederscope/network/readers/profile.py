@@ -55,7 +55,7 @@ class Profile:
         return map(self._step, self._rows())
 
     def _rows(self, problems: Problems | None = None) -> Iterator[Row]:
-        known = (*_CLOCKS, "load", "sun", "source_pu", *self._extra)
+        known = (*_CLOCKS, "source_pu", *self._extra)
         return read_table(self.path, (), known, other_columns=True, problems=problems)
 
     def _check(self) -> None:

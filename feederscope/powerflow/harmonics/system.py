@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from feederscope.errors import SingularError
 from feederscope.numerics.arrays import Complexes, Ints, owners_of, starts_of
 from feederscope.numerics.lu import LU
-from feederscope.numerics.sparse import Sparse, adjoint, from_entries, placed
+from feederscope.numerics.sparse import Sparse, from_entries, placed
 from feederscope.powerflow.harmonics.blocks import ScaledBlocks
 from feederscope.powerflow.harmonics.shunts import Shunts
 from feederscope.powerflow.state import State
@@ -51,10 +51,7 @@ class HarmonicSystem:
         )
         self._has_shifters = bool(links.gain.imag.any())
         self._assembly, self._pattern = self._assembly_map()
-        shares = equations._spread(
-            equations._head_conductor, links.tail_conductor, circuit.conductors.count
-        )
-        self._to_conductors = adjoint(shares)
+        self._to_conductors = equations.conductor_shares
 
     def factor(self, order: float, is_negative_sequence: bool = False) -> Factored:
         """The sequence matters only to an ideal phase shifter, which turns a negative one back."""
