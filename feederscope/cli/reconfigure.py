@@ -65,13 +65,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _study(arguments: argparse.Namespace) -> SwitchingStudy:
     study = read_toml(arguments.study, SwitchingStudy) if arguments.study else SwitchingStudy()
     faults = [*study.restoration.faults, *arguments.fault]
-    changes: dict[str, Any] = {
-        "restoration": study.restoration.model_copy(update={"faults": faults})
-    }
-    if Path(arguments.network).suffix.lower() == ".m":
-        every_line = {"switches": [*study.switching.switches, "line.*"]}
-        changes["switching"] = study.switching.model_copy(update=every_line)
-    return study.model_copy(update=changes)
+    restoration = study.restoration.model_copy(update={"faults": faults})
+    return study.model_copy(update={"restoration": restoration})
 
 
 def _prices(economics: Economics, circuit: Circuit) -> tuple[Tariff | None, Profile | None]:

@@ -45,6 +45,8 @@ class Network:
     frequency_hz: float = 60.0
     notes: tuple[str, ...] = ()
     """What the reader met and could not honour, or had to assume."""
+    every_line_switches: bool = False
+    """Reconfiguration may open any branch named `line.*`, as in a MATPOWER case."""
     spectra: tuple[Spectrum, ...] = ()
     """Those that the model defines by name, in use or not."""
     harmonic_currents: tuple[HarmonicCurrent, ...] = ()

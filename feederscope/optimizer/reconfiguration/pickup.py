@@ -37,7 +37,9 @@ class Pickups:
             section = np.isin(graph.strand, graph.strand[ends[~live[ends]]])
             onward = graph.owners(section[graph.a] | section[graph.b])
             found += [opened - group, (opened | onward) - group]
-        return self._valid(found)
+        # A ganged switch beside the section may be feeding something else by another pole.
+        grown = ((t, graph.tree(t).live) for t in self._valid(found))
+        return [t for t, now in grown if now[live].all() and now.sum() > live.sum()]
 
     def sheds(self, opened: Opened) -> list[Opened]:
         """By each switch that feeds only sections which the fault had left dark."""

@@ -52,6 +52,8 @@ def operable(circuit: Circuit, switching: Switching) -> list[str]:
     """The model's switches and the study's, less those that it locks."""
     branches = branch_names(circuit)
     chosen = {switch.name for switch in circuit.switches}
+    if circuit.network.every_line_switches:
+        chosen |= {name for name in branches if name.startswith("line.")}
     with Problems() as problems:
         with problems.collect():
             chosen |= {*matching(switching.switches, branches, "switching.switches", "branch")}

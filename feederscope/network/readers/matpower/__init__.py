@@ -56,6 +56,7 @@ def read_matpower(path: Path) -> Network:
         all_of(Der),
         all_of(Generator),
         notes=tuple(_notes(case, elements)),
+        every_line_switches=True,
     )
 
 
