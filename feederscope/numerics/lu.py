@@ -70,6 +70,7 @@ def _klu(matrix: Sparse) -> Any:
         solver.analyze(matrix.shape[0], starts, rows)
         solver.factor(columns.data)
     except nbklu.KLUException:
+        solver.numeric = None  # A null handle, which it would crash on.
         solver.close()
         return None
     return solver

@@ -48,7 +48,7 @@ def solve(injections: Injections, x: Complexes, tolerance: float) -> Solution | 
         response = held.devices.inverters.respond(point, held.voltages(x)[circuit.ports.ders])
         kw = np.bincount(inverters.owner, response.kva.real).astype(float)
         change = inverters.capability_shares(kw) - shares
-        # The capability steps at 5 %. A DER that is driven onto the step from both sides rests there.
+        # The capability steps at 5 %. A DER driven onto that step from both sides rests there.
         rests = (np.abs(kw - 0.05 * settings["rated_kw"]) < _AT_STEP * settings["rated_kw"]) & (
             shares < 0.25
         )

@@ -144,18 +144,16 @@ def _iterate(mismatch: Mismatch, z: Floats, tolerance: float) -> Floats | None:
             lu = None
         if lu is None:
             break
-        step = -lu.solve(residual)
+        step: Floats = -lu.solve(residual)
         move = moved(step)
         if move.max(initial=0) < tolerance:
-            solved: Floats = z + step
-            return solved
+            return z + step
         length = min(1.0, _LONGEST_MOVE_PU / move.max())
         while length > _SHORTEST_STEP:
-            correction = lu.solve(mismatch(z + length * step))
+            correction: Floats = lu.solve(mismatch(z + length * step))
             after = moved(correction)
             if after.max() < tolerance and length == 1:
-                solved = z + step - correction
-                return solved
+                return z + step - correction
             if np.linalg.norm(after) < (1 - length / 4) * np.linalg.norm(move):
                 break
             length /= 2
