@@ -11,7 +11,7 @@ import aiomqtt
 from pydantic import model_validator
 
 from feederscope.adapters.settings import Host, Port, Seconds, Secret, Settings
-from feederscope.adapters.source import UNKNOWN_AGE, Batch, Dropped, Sample
+from feederscope.adapters.source import UNKNOWN_AGE, Actuator, Batch, Dropped, Sample, Target
 from feederscope.errors import InputError
 from feederscope.estimator.readings import QUALITIES, Quality
 from feederscope.files.table import Row
@@ -59,19 +59,45 @@ class MqttSettings(Settings):
             raise row.error(f"{name!r} has a wildcard; a point names one topic", "address")
         return Topic(name, row.text("field", "value"))
 
+    def target(self, row: Row, raws: Sequence[float]) -> Target[Topic]:
+        command, name = self.signal(row), row.text("readback")
+        if name == command.name:
+            raise row.error("must be another topic, or the broker would confirm", "readback")
+        return Target(command._replace(field=row.text("field", "")), command._replace(name=name))
+
     @asynccontextmanager
-    async def connect(self, signals: Sequence[Topic]) -> AsyncIterator[AsyncIterator[Batch]]:
-        by_name: dict[str, list[Topic]] = {}
-        for topic in signals:
-            by_name.setdefault(topic.name, []).append(topic)
-        async with aiomqtt.Client(
+    async def actuator(self, target: Target[Topic]) -> AsyncIterator[Actuator]:
+        async def write(raw: float) -> float:
+            await client.publish(target.command.name, payload_of(target.command, raw), qos=1)
+            return raw
+
+        async def read(live: bool) -> float:
+            while True:
+                message = await anext(client.messages)
+                (item,) = self.decode(message.payload, [target.readback], time.time())
+                if isinstance(item, Sample) and not (live and message.retain):
+                    return item.value
+
+        async with self._client() as client:
+            await client.subscribe(target.readback.name, 1)
+            yield Actuator(write, read)
+
+    def _client(self) -> aiomqtt.Client:
+        return aiomqtt.Client(
             self.host,
             self.port,
             username=self.username,
             password=self.password.reveal() if self.password else None,
             timeout=self.timeout_s,
             keepalive=_KEEPALIVE_S,
-        ) as client:
+        )
+
+    @asynccontextmanager
+    async def connect(self, signals: Sequence[Topic]) -> AsyncIterator[AsyncIterator[Batch]]:
+        by_name: dict[str, list[Topic]] = {}
+        for topic in signals:
+            by_name.setdefault(topic.name, []).append(topic)
+        async with self._client() as client:
             refused = await _subscribe(client, list(by_name))
             yield self._batches(client, by_name, refused)
 
@@ -109,6 +135,14 @@ class MqttSettings(Settings):
                 own_quality = quality if math.isfinite(value) else "bad"
                 batch.append(Sample(topic.key, value, own_quality, source_s, arrival_s, held_s))
         return batch or [Dropped(f"{name}: the message has no field {topics[0].field}")]
+
+
+def payload_of(topic: Topic, raw: float) -> str:
+    """A plain number, or with a field an object that holds it there."""
+    document: object = int(raw) if float(raw).is_integer() else raw
+    for key in reversed(topic.field.split(".") if topic.field else []):
+        document = {key: document}
+    return json.dumps(document)
 
 
 async def _subscribe(client: aiomqtt.Client, names: Sequence[str]) -> Batch:

@@ -13,7 +13,7 @@ from asyncua.common.subscription import DataChangeEvent, StatusChangeEvent, Subs
 from asyncua.ua.uaerrors import UaError
 
 from feederscope.adapters.settings import Seconds, Settings, url_with
-from feederscope.adapters.source import Batch, Dropped, Sample
+from feederscope.adapters.source import Actuator, Batch, Dropped, Sample, Target
 from feederscope.estimator.readings import Quality
 from feederscope.files.table import Row
 
@@ -35,25 +35,53 @@ class OpcUaSettings(Settings):
 
     columns: ClassVar[tuple[str, ...]] = ()
 
-    def signal(self, row: Row) -> Node:
-        address = row.text("address")
+    def signal(self, row: Row, column: str = "address") -> Node:
+        address = row.text(column)
         try:
             ua.NodeId.from_string(address)
         except UaError:
             problem = f"{address!r} is not a node id such as ns=2;s=Name or nsu=urn:plant;i=7"
-            raise row.error(problem, "address") from None
+            raise row.error(problem, column) from None
         return Node(address)
+
+    def target(self, row: Row, raws: Sequence[float]) -> Target[Node]:
+        command = self.signal(row)
+        return Target(command, self.signal(row, "readback") if row.has("readback") else command)
 
     @asynccontextmanager
     async def connect(self, signals: Sequence[Node]) -> AsyncIterator[AsyncIterator[Batch]]:
-        client = Client(self.url, timeout=self.timeout_s, watchdog_intervall=self.timeout_s)
-        client.session_timeout = _SESSION_MS
-        try:
-            await client.connect()
+        async with self._session() as client:
             # The queue has no bound: a dropped change would leave an old value looking live.
             subscription = await client.create_subscription(self._parameters(), queue_maxsize=0)
             keys, refused = await self._monitor(client, subscription, signals)
             yield self._batches(subscription, keys, refused)
+
+    @asynccontextmanager
+    async def actuator(self, target: Target[Node]) -> AsyncIterator[Actuator]:
+        async def write(raw: float) -> float:
+            variant = _variant(raw, kind)
+            await command.write_attribute(ua.AttributeIds.Value, ua.DataValue(variant))
+            return float(variant.Value)
+
+        async def read(_live: bool) -> float:
+            return float(await readback.read_value())
+
+        async with self._session() as client:
+            namespaces = await client.get_namespace_array()
+            node_ids = [_resolve(node, namespaces) for node in target]
+            if None in node_ids:
+                raise LookupError("the server has no such namespace")
+            command, readback = (client.get_node(each) for each in node_ids if each is not None)
+            kind = await command.read_data_type_as_variant_type()
+            yield Actuator(write, read)
+
+    @asynccontextmanager
+    async def _session(self) -> AsyncIterator[Client]:
+        client = Client(self.url, timeout=self.timeout_s, watchdog_intervall=self.timeout_s)
+        client.session_timeout = _SESSION_MS
+        try:
+            await client.connect()
+            yield client
         finally:
             try:
                 await client.disconnect()
@@ -145,6 +173,17 @@ def _resolve(signal: Node, namespaces: list[str]) -> ua.NodeId | None:
         return None
     index = parsed.NamespaceIndex if uri is None else ua.Int16(namespaces.index(uri))
     return ua.NodeId(parsed.Identifier, index)
+
+
+def _variant(raw: float, kind: ua.VariantType) -> ua.Variant:
+    """A server takes only its variable's own type."""
+    if kind == ua.VariantType.Boolean and raw in (0, 1):
+        return ua.Variant(bool(raw), kind)
+    if ua.VariantType.SByte.value <= kind.value <= ua.VariantType.UInt64.value:
+        return ua.Variant(round(raw), kind)
+    if kind in (ua.VariantType.Float, ua.VariantType.Double):
+        return ua.Variant(float(raw), kind)
+    raise ValueError(f"a node of the type {kind.name} cannot hold {raw:g}")
 
 
 def _sample(key: str, change: DataChangeEvent) -> Sample:

@@ -4,9 +4,9 @@ A source raises when it loses its peer. Connecting again is its caller's job.
 """
 
 import math
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from feederscope.estimator.readings import Quality
 
@@ -39,6 +39,25 @@ class Dropped(NamedTuple):
     """A message, or part of one, that gave no sample."""
 
     reason: str
+
+
+Address = TypeVar("Address")
+
+
+class Target(NamedTuple, Generic[Address]):
+    """Where a set-point is written, and where the device shows what it holds."""
+
+    command: Address
+    readback: Address
+
+
+class Actuator(NamedTuple):
+    """A connection to one target, in raw values."""
+
+    write: Callable[[float], Awaitable[float]]
+    """Sends once, and gives the value as the wire's type rounded it."""
+    read: Callable[[bool], Awaitable[float]]
+    """Given True, it takes only the device's own word, and no copy that a broker has kept."""
 
 
 Batch: TypeAlias = Sequence[Sample | Dropped]

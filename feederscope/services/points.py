@@ -1,21 +1,28 @@
 """The point list: which signal measures which quantity, and how well."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
-from feederscope.adapters.source import Signal
+from feederscope.adapters.source import Signal, Target
 from feederscope.errors import InputError, unknown
 from feederscope.files.problems import Problems
 from feederscope.files.table import Row, read_table
 from feederscope.network.channel import DISCRETE, ENERGY, QUANTITIES, Channel
 from feederscope.network.circuit import Circuit
+from feederscope.services import setpoints
 from feederscope.services.config import SourceSettings
+from feederscope.services.setpoints import SetPoint, check_commandable, parse_set_point
 
 _REQUIRED = ("source", "address", "element", "quantity")
-_COMMON = ("phase", "terminal", "scale", "offset", "sigma", "sigma_pct", "max_age_s", "interval_s")
+_OF_READINGS = ("terminal", "sigma", "sigma_pct", "class", "max_age_s", "interval_s")
 _OF_ONE_PROTOCOL = ("unit", "type", "order", "field")
+_OPTIONAL = (
+    *("phase", "scale", "offset", "writable"),
+    *(*_OF_READINGS, *setpoints.COLUMNS, *_OF_ONE_PROTOCOL),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,26 +41,49 @@ class Point:
     """The time over which an `energy` reading is counted."""
 
 
+class PointList(NamedTuple):
+    points: tuple[Point, ...]
+    set_points: tuple[SetPoint, ...]
+
+
 def read_points(
     path: Path,
     circuit: Circuit | None,
     sources: Mapping[str, SourceSettings],
     max_age_s: float = 60.0,
 ) -> list[Point]:
+    """The points that are read, without the writable ones."""
+    return list(read_point_list(path, circuit, sources, max_age_s).points)
+
+
+def read_point_list(
+    path: Path,
+    circuit: Circuit | None,
+    sources: Mapping[str, SourceSettings],
+    max_age_s: float = 60.0,
+) -> PointList:
     """The points, or one InputError with every problem. With no circuit, names go unchecked."""
-    points = []
-    lines: dict[tuple[str, str, Channel], int] = {}
+    points, set_points = [], []
+    lines: dict[Hashable, int] = {}
+
+    def check_unique(row: Row, identity: Hashable, harm: str) -> None:
+        if (first := lines.setdefault(identity, row.line)) != row.line:
+            raise row.error(f"repeats line {first}, so {harm}")
+
     with Problems() as problems:
-        for row in read_table(path, _REQUIRED, _COMMON + _OF_ONE_PROTOCOL, problems=problems):
+        for row in read_table(path, _REQUIRED, _OPTIONAL, problems=problems):
             with problems.collect():
-                point = _point(row, circuit, sources, max_age_s)
-                first = lines.setdefault((point.source, point.signal.key, point.channel), row.line)
-                if first != row.line:
-                    raise row.error(f"repeats line {first}, so its meter would count twice")
-                points.append(point)
+                if row.flag("writable"):
+                    set_points.append(knob := _set_point(row, circuit, sources))
+                    check_unique(row, knob.channel, "an action would have two addresses")
+                    check_unique(row, (knob.source, knob.target.command), "two actions would clash")
+                else:
+                    points.append(point := _point(row, circuit, sources, max_age_s))
+                    identity = point.source, point.signal.key, point.channel
+                    check_unique(row, identity, "its meter would count twice")
     if not points:
         raise InputError(f"{path}: has no points")
-    return points
+    return PointList(tuple(points), tuple(set_points))
 
 
 def _point(
@@ -61,7 +91,10 @@ def _point(
 ) -> Point:
     with Problems() as problems:
         with problems.collect():
-            source, signal = _origin(row, sources)
+            source = _source(row, sources)
+            signal = sources[source].signal(row)
+        with problems.collect():
+            _check_blank(row, setpoints.COLUMNS, "unless the point is writable")
         with problems.collect():
             scale, offset = _scaling(row)
         with problems.collect():
@@ -75,7 +108,27 @@ def _point(
     return Point(source, signal, channel, scale, offset, sigma, sigma_pct, max_age_s, interval_s)
 
 
-def _origin(row: Row, sources: Mapping[str, SourceSettings]) -> tuple[str, Signal]:
+def _set_point(
+    row: Row, circuit: Circuit | None, sources: Mapping[str, SourceSettings]
+) -> SetPoint:
+    _check_blank(row, _OF_READINGS, "for a writable point; a reading has a row of its own")
+    source = _source(row, sources)
+    point = parse_set_point(row, source, Target(None, None), _scaling(row))
+    if circuit is not None:
+        with Problems() as problems, problems.collect(row.place):
+            check_commandable(circuit, point.channel)
+    extremes = (point.lowest, point.highest, point.release)
+    raws = [point.raw(value) for value in extremes if value is not None]
+    return replace(point, target=sources[source].target(row, raws))
+
+
+def _check_blank(row: Row, columns: Sequence[str], when: str) -> None:
+    for column in columns:
+        if row.has(column):
+            raise row.error(f"must be blank {when}", column)
+
+
+def _source(row: Row, sources: Mapping[str, SourceSettings]) -> str:
     name = next((name for name in sources if name.lower() == row.name("source")), None)
     if name is None:
         raise row.error(unknown("source", row.text("source"), sources), "source")
@@ -83,7 +136,7 @@ def _origin(row: Row, sources: Mapping[str, SourceSettings]) -> tuple[str, Signa
     for column in _OF_ONE_PROTOCOL:
         if row.has(column) and column not in source.columns:
             raise row.error(f"must be blank, as {name!r} speaks {source.protocol}", column)
-    return name, source.signal(row)
+    return name
 
 
 def _channel(row: Row) -> Channel:
@@ -100,10 +153,15 @@ def _scaling(row: Row) -> tuple[float, float]:
 def _accuracy(row: Row, quantity: str) -> tuple[float, float]:
     sigma = row.number("sigma", 0.0, least=0)
     sigma_pct = row.number("sigma_pct", 0.0, least=0, most=100)
+    column = "class" if row.has("class") else "sigma_pct"
+    if row.has("class"):
+        _check_blank(row, ["sigma_pct"], "where there is a class")
+        # A class is the largest error in per cent of the reading, taken as three deviations.
+        sigma_pct = row.number("class", above=0, most=100) / 3
     if sigma_pct and quantity.endswith("_angle"):
-        raise row.error("means nothing for an angle; give sigma in degrees", "sigma_pct")
+        raise row.error("means nothing for an angle; give sigma in degrees", column)
     if not (sigma or sigma_pct or quantity in DISCRETE):
-        raise row.error("needs an accuracy: sigma, sigma_pct or both, above 0")
+        raise row.error("needs an accuracy: sigma, sigma_pct or class, above 0")
     return sigma, sigma_pct
 
 

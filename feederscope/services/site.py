@@ -10,7 +10,8 @@ from feederscope.files.toml import read_toml
 from feederscope.network.circuit import Circuit
 from feederscope.optimizer import Optimizer, Study
 from feederscope.services.config import Config, FeederSettings
-from feederscope.services.points import Point, read_points
+from feederscope.services.points import Point, read_point_list
+from feederscope.services.setpoints import SetPoint
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -18,6 +19,7 @@ class Feeder:
     settings: FeederSettings
     circuit: Circuit
     points: tuple[Point, ...]
+    set_points: tuple[SetPoint, ...] = ()
 
     @property
     def name(self) -> str:
@@ -56,9 +58,9 @@ def _load_feeder(settings: FeederSettings, config: Config, place: str) -> Feeder
         if circuit is not None:
             with problems.collect(place):
                 Optimizer(circuit, _study(settings))  # for its check of names and patterns
-        points = read_points(settings.points, circuit, config.sources, settings.max_age_s)
+        listed = read_point_list(settings.points, circuit, config.sources, settings.max_age_s)
     assert circuit is not None
-    return Feeder(settings, circuit, tuple(points))
+    return Feeder(settings, circuit, listed.points, listed.set_points)
 
 
 def _study(settings: FeederSettings) -> Study:

@@ -11,7 +11,8 @@ from feederscope.files.problems import Problems
 from feederscope.files.toml import read_toml
 from feederscope.network.circuit import Circuit
 from feederscope.network.readers import read_network
-from feederscope.services.points import Point, read_points
+from feederscope.services.points import Point, PointList, read_point_list
+from feederscope.services.setpoints import SetPoint
 from feederscope.simulators.config import LabConfig
 from feederscope.simulators.point_list import write_point_list
 from feederscope.simulators.profiles import CLEAR_WEEKDAY, Profile, read_profile
@@ -25,6 +26,7 @@ class Bench:
     points: tuple[Point, ...]
     profile: Profile
     scenario: Scenario
+    set_points: tuple[SetPoint, ...] = ()
 
 
 def load_bench(path: Path, circuit: Circuit | None = None, point_list: Path | None = None) -> Bench:
@@ -37,13 +39,14 @@ def load_bench(path: Path, circuit: Circuit | None = None, point_list: Path | No
             with problems.collect():
                 profile = read_profile(config.profile.table)
         circuit = circuit or read_circuit(path, config)
-        points = _points(config, circuit)
+        points, set_points = _points(config, circuit)
         for name, server in config.servers.items():
             with problems.collect(f"{config.points or path}, source {name}"):
-                server.check(list(signals_on(name, points)))
+                targets = [each.target for each in set_points if each.source == name]
+                server.check(list(signals_on(name, points)), targets)
         if config.scenario is not None:
             scenario = read_scenario(config.scenario, circuit, points)
-    return Bench(config, circuit, points, profile, scenario)
+    return Bench(config, circuit, points, profile, scenario, set_points)
 
 
 def read_circuit(path: Path, config: LabConfig) -> Circuit:
@@ -62,10 +65,10 @@ def signals_on(server: str, points: Sequence[Point]) -> dict[Any, int]:
     return signals
 
 
-def _points(config: LabConfig, circuit: Circuit) -> tuple[Point, ...]:
+def _points(config: LabConfig, circuit: Circuit) -> PointList:
     if config.points is not None:
-        return tuple(read_points(config.points, circuit, config.sources()))
+        return read_point_list(config.points, circuit, config.sources())
     with tempfile.TemporaryDirectory() as folder:
         placed = Path(folder, "points.csv")
         write_point_list(placed, circuit, config)
-        return tuple(read_points(placed, circuit, config.sources()))
+        return read_point_list(placed, circuit, config.sources())

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from feederscope.errors import InputError, SolveError
+from feederscope.network.channel import Channel
 from feederscope.numerics.arrays import Bools, Floats
 from feederscope.simulators.bench import Bench, signals_on
 from feederscope.simulators.meters import Meters
@@ -19,6 +20,7 @@ from feederscope.simulators.plant import Conditions, ModelPlant, Plant
 from feederscope.simulators.profiles import Wander
 from feederscope.simulators.scenario import Event, Scenario, Situation, is_solar
 from feederscope.simulators.servers.base import Frame, Publish
+from feederscope.simulators.servers.knob import Knob
 
 PUBLISH_AT = 0.1
 """How far into each step of the wall clock its readings go out. A daemon scans as a step begins,
@@ -50,6 +52,7 @@ class Lab:
         self._wander = Wander(len(network.loads), config.profile.load_spread, for_loads)
         self._meters = Meters(bench.points, config.noise, for_meters)
         self._is_solar = np.array([is_solar(der) for der in network.ders], bool)
+        self._knobs = [Knob(point) for point in bench.set_points]
         self._steps = 0
         self._playing: list[tuple[int, Scenario]] = []
         self._in_force: list[Event] = []
@@ -61,9 +64,12 @@ class Lab:
         first = await asyncio.to_thread(self.advance)
         async with AsyncExitStack() as servers:
             for name, server in self._bench.config.servers.items():
-                if signals := signals_on(name, self._bench.points):
+                signals = signals_on(name, self._bench.points)
+                knobs = [knob for knob in self._knobs if knob.point.source == name]
+                if signals or knobs:
                     try:
-                        publish = await servers.enter_async_context(server.serve(list(signals)))
+                        serving = server.serve(list(signals), knobs)
+                        publish = await servers.enter_async_context(serving)
                     except InputError as error:
                         raise error.at(f"servers.{name}") from None
                     self._outlets.append((publish, list(signals.values())))
@@ -79,6 +85,10 @@ class Lab:
         """Start a scenario with the next step, on top of any that are playing."""
         scenario.check(self._bench.circuit, self._bench.points)
         self._playing = [*self._playing, (self._steps, scenario)]
+
+    def commands(self) -> dict[Channel, float]:
+        """The set-points in force. Every other device is under its own control."""
+        return {k.point.channel: value for k in self._knobs if (value := k.value) is not None}
 
     async def run(self, duration_s: float | None = None) -> None:
         """Step for this long, or until cancelled."""
@@ -142,4 +152,5 @@ class Lab:
             load * self._wander.advance(step_s) * situation.load_factor,
             np.where(self._is_solar, sun * situation.sun_factor, 1.0),
             situation.settings,
+            self.commands(),
         )

@@ -6,14 +6,17 @@ from pathlib import Path
 from urllib.parse import quote
 
 from feederscope.files.output import write_table
+from feederscope.network.channel import Channel
 from feederscope.network.circuit import Circuit
 from feederscope.simulators.config import LabConfig
+from feederscope.simulators.levers import Lever, levers_of
 from feederscope.simulators.placement import Meter, Role, Station, place_meters
 from feederscope.simulators.servers.opcua import NAMESPACE
 
 _COLUMNS = (
     *("source", "address", "unit", "type", "field"),
     *("element", "quantity", "phase", "terminal", "sigma", "sigma_pct"),
+    *("writable", "min", "max", "max_step", "min_interval_s", "release", "readback"),
 )
 _PROTOCOLS: dict[Role, str] = {"substation": "opcua", "rtu": "modbus", "smart_meter": "mqtt"}
 _LAST_UNIT = 247
@@ -22,13 +25,15 @@ Cells = dict[str, object]
 
 
 def write_point_list(path: Path, circuit: Circuit, config: LabConfig) -> None:
-    rows = list(_rows(place_meters(circuit, config.placement), config))
+    rows = list(_rows(circuit, place_meters(circuit, config.placement), config))
     write_table(path, {column: [row.get(column) for row in rows] for column in _COLUMNS})
 
 
-def _rows(stations: Sequence[Station], config: LabConfig) -> Iterator[Cells]:
+def _rows(circuit: Circuit, stations: Sequence[Station], config: LabConfig) -> Iterator[Cells]:
     """A station goes to the first server of its usual protocol, or failing that the first."""
     registers_used: Counter[int] = Counter()
+    holdings_used: Counter[int] = Counter()
+    commanded: set[str] = set()
     units = 0
     for station in stations:
         usual = (
@@ -37,20 +42,30 @@ def _rows(stations: Sequence[Station], config: LabConfig) -> Iterator[Cells]:
         source = next(usual, next(iter(config.servers)))
         protocol = config.servers[source].protocol
         units += protocol == "modbus"
+        unit = 1 + (units - 1) % _LAST_UNIT
         for meter in station.meters:
             if protocol == "modbus":
-                address = _register(meter, 1 + (units - 1) % _LAST_UNIT, registers_used)
+                address = _register(meter, unit, "input", registers_used)
             else:
                 address = _topic(station, meter) if protocol == "mqtt" else _node(station, meter)
             yield {"source": source} | address | _measured(meter)
+        for element in dict.fromkeys(meter.channel.element for meter in station.meters):
+            for lever in () if element in commanded else levers_of(circuit, element):
+                meter = Meter(Channel(element, lever.quantity))
+                if protocol == "modbus":
+                    address = _register(meter, unit, "holding", holdings_used)
+                else:
+                    address = _command(protocol, station, meter)
+                yield {"source": source} | address | _measured(meter) | _writable(lever, config)
+            commanded.add(element)
 
 
-def _register(meter: Meter, unit: int, used: Counter[int]) -> Cells:
-    """Input registers without gaps, so that one request reads a unit at one instant."""
+def _register(meter: Meter, unit: int, table: str, used: Counter[int]) -> Cells:
+    """Registers without gaps, so that one request reads a unit at one instant."""
     kind = {"status": "uint16", "tap": "int16"}.get(meter.channel.quantity, "float32")
     start = used[unit]
     used[unit] += 2 if kind == "float32" else 1
-    return {"address": f"input:{start}", "unit": unit, "type": kind}
+    return {"address": f"{table}:{start}", "unit": unit, "type": kind}
 
 
 def _topic(station: Station, meter: Meter) -> Cells:
@@ -63,6 +78,24 @@ def _topic(station: Station, meter: Meter) -> Cells:
 
 def _node(station: Station, meter: Meter) -> Cells:
     return {"address": f"nsu={NAMESPACE};s={quote(station.name)}/{_label(meter)}"}
+
+
+def _command(protocol: str, station: Station, meter: Meter) -> Cells:
+    if protocol == "opcua":
+        return {"address": f"{_node(station, meter)['address']}/set"}
+    name = f"{quote(meter.channel.element, safe='')}/{meter.channel.quantity}"
+    return {"address": f"feederscope/set/{name}", "readback": f"feederscope/held/{name}"}
+
+
+def _writable(lever: Lever, config: LabConfig) -> Cells:
+    return {
+        "writable": "yes",
+        "min": lever.lowest,
+        "max": lever.highest,
+        "max_step": lever.max_step,
+        "min_interval_s": 2 * config.step_s,
+        "release": lever.release,
+    }
 
 
 def _label(meter: Meter) -> str:

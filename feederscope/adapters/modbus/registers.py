@@ -37,6 +37,14 @@ class Register(NamedTuple):
             return float(words[0] >> self.bit & 1)
         return codec.decode(words, self.kind, self.order)
 
+    def words(self, raw: float) -> list[int]:
+        """The inverse of `value`. ValueError if it does not fit."""
+        if self.kind != "bit":
+            return codec.encode(raw, self.kind, self.order)
+        if raw not in (0, 1):
+            raise ValueError(f"{raw:g} does not fit in a bit")
+        return [int(raw) << self.bit]
+
 
 @dataclass(slots=True)
 class Block:
@@ -47,6 +55,10 @@ class Block:
     start: int
     stop: int
     registers: list[Register]
+
+    @classmethod
+    def of(cls, register: Register) -> "Block":
+        return cls(register.unit, register.table, register.start, register.stop, [register])
 
     def __str__(self) -> str:
         return f"unit {self.unit}, {self.table}:{self.start} to {self.stop - 1}"
@@ -70,19 +82,19 @@ def plan_reads(registers: Iterable[Register]) -> list[Block]:
     return blocks
 
 
-def parse_register(row: Row, default_unit: int) -> Register:
-    match = _ADDRESS.fullmatch(row.name("address"))
+def parse_register(row: Row, default_unit: int, column: str = "address") -> Register:
+    match = _ADDRESS.fullmatch(row.name(column))
     if match is None:
         raise row.error(
-            f"{row.text('address')!r} is not a Modbus address; write holding:N, input:N, coil:N, "
+            f"{row.text(column)!r} is not a Modbus address; write holding:N, input:N, coil:N, "
             "discrete:N or holding:N.BIT, with N counted from 0 (40001 is holding:0)",
-            "address",
+            column,
         )
     table, start, bit = match[1], int(match[2]), match[3]
     unit = row.integer("unit", default_unit, least=0, most=255)
     is_bit_table = table in ("coil", "discrete")
     if bit is not None and (is_bit_table or int(bit) > 15):
-        raise row.error("a bit is one of 0 to 15 in a holding or input register", "address")
+        raise row.error("a bit is one of 0 to 15 in a holding or input register", column)
     if bit is not None or is_bit_table:
         if row.has("type"):
             raise row.error("must be blank for a single bit", "type")
@@ -91,5 +103,5 @@ def parse_register(row: Row, default_unit: int) -> Register:
         kind, order = row.choice("type", codec.KINDS), row.choice("order", codec.ORDERS, "abcd")
         register = Register(unit, table, start, kind, order)
     if register.stop > 65536:
-        raise row.error("goes beyond the last address, 65535", "address")
+        raise row.error("goes beyond the last address, 65535", column)
     return register

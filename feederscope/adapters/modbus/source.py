@@ -1,70 +1,122 @@
-"""Polling a Modbus TCP device, or the units behind a gateway."""
+"""Polling and commanding Modbus units: over TCP, behind a gateway, or on a serial line."""
 
 import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, closing
-from typing import ClassVar, Literal
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field
-from pymodbus.client import AsyncModbusTcpClient
-from pymodbus.exceptions import ModbusIOException
+from pydantic import Field, model_validator
+from pymodbus import FramerType
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient, ModbusBaseClient
 
+from feederscope.adapters.modbus.bus import Bus, RefusedError, shared
 from feederscope.adapters.modbus.registers import Block, Register, parse_register, plan_reads
-from feederscope.adapters.settings import Host, Port, Seconds, Settings
-from feederscope.adapters.source import Batch, Dropped, Sample
+from feederscope.adapters.settings import FilePath, Host, Port, Seconds, Settings
+from feederscope.adapters.source import Actuator, Batch, Dropped, Sample, Target
 from feederscope.estimator.readings import Quality
 from feederscope.files.table import Row
 
-_EXCEPTIONS = {
-    1: "illegal function",
-    2: "illegal data address",
-    3: "illegal data value",
-    4: "device failure",
-    6: "device busy",
-    10: "gateway path unavailable",
-    11: "no response behind the gateway",
-}
+_OF_SERIAL = {"baud", "parity", "stop_bits"}
+_OF_TCP = {"port", "framing"}
 
 
 class ModbusSettings(Settings):
     protocol: Literal["modbus"]
-    host: Host
+    host: Host | None = None
     port: Port = 502
+    framing: Literal["tcp", "rtu"] = "tcp"
+    """`rtu` is for a converter that passes a serial line's frames through a socket."""
+    device: FilePath | None = None
+    baud: int = Field(default=19200, ge=50, le=4_000_000)
+    parity: Literal["even", "odd", "none"] = "even"
+    stop_bits: Literal[1, 2] = 1
     unit: int = Field(default=1, ge=0, le=255)
     poll_s: Seconds = 1.0
     timeout_s: Seconds = 2.0
 
     columns: ClassVar[tuple[str, ...]] = ("unit", "type", "order")
 
-    def signal(self, row: Row) -> Register:
-        return parse_register(row, self.unit)
+    @model_validator(mode="after")
+    def _one_medium(self) -> Self:
+        if (self.host is None) == (self.device is None):
+            raise ValueError("needs either a host, for TCP, or a device, for a serial line")
+        foreign, needed = (_OF_SERIAL, "device") if self.host else (_OF_TCP, "host")
+        if stray := foreign & self.model_fields_set:
+            raise ValueError(f"{min(stray)} goes with a {needed}")
+        return self
+
+    @property
+    def place(self) -> str:
+        return str(self.device or f"{self.host}:{self.port}")
+
+    @property
+    def is_rtu(self) -> bool:
+        return self.device is not None or self.framing == "rtu"
+
+    def signal(self, row: Row, column: str = "address") -> Register:
+        register = parse_register(row, self.unit, column)
+        if self.is_rtu and register.unit == 0:
+            raise row.error("is the broadcast address of a serial line", "unit")
+        return register
+
+    def target(self, row: Row, raws: Sequence[float]) -> Target[Register]:
+        command = self.signal(row)
+        if command.table != "coil" and (command.table != "holding" or command.kind == "bit"):
+            raise row.error("only a coil or whole holding registers can be written", "address")
+        try:
+            for raw in raws:
+                command.words(raw)
+        except ValueError as error:
+            raise row.error(f"its range and release must be writable, but {error}") from None
+        return Target(command, self.signal(row, "readback") if row.has("readback") else command)
 
     @asynccontextmanager
     async def connect(self, signals: Sequence[Register]) -> AsyncIterator[AsyncIterator[Batch]]:
-        blocks = plan_reads(signals)
-        client = AsyncModbusTcpClient(
-            self.host, port=self.port, timeout=self.timeout_s, retries=0, reconnect_delay=0
-        )
-        client.set_max_no_responses(2 * len(blocks))  # `_poll` judges when the link is dead
-        with closing(client):
-            if not await client.connect():
-                raise ConnectionError(f"cannot connect to {self.host}:{self.port}")
-            yield self._batches(client, blocks)
+        async with self.bus() as bus:
+            yield self._batches(bus, plan_reads(signals))
 
-    async def _batches(
-        self, client: AsyncModbusTcpClient, blocks: Sequence[Block]
-    ) -> AsyncIterator[Batch]:
+    @asynccontextmanager
+    async def actuator(self, target: Target[Register]) -> AsyncIterator[Actuator]:
+        async def write(raw: float) -> float:
+            words = target.command.words(raw)
+            await bus.write(target.command, words)
+            return target.command.value(words)
+
+        async def read(_live: bool) -> float:
+            return target.readback.value(await bus.read(Block.of(target.readback)))
+
+        async with self.bus() as bus:
+            await read(True)  # so that nothing is sent to a unit that cannot confirm it
+            yield Actuator(write, read)
+
+    def bus(self) -> AbstractAsyncContextManager[Bus]:
+        line = self.place, self.framing, self.baud, self.parity, self.stop_bits, self.timeout_s
+        return shared(
+            self.place, line, lambda: Bus(self._client(), self.timeout_s, numbered=not self.is_rtu)
+        )
+
+    def _client(self) -> ModbusBaseClient:
+        framer = FramerType.RTU if self.is_rtu else FramerType.SOCKET
+        once: dict[str, Any] = {"timeout": self.timeout_s, "retries": 0, "reconnect_delay": 0}
+        if self.host is not None:
+            return AsyncModbusTcpClient(self.host, port=self.port, framer=framer, **once)
+        parity = self.parity[0].upper()
+        return AsyncModbusSerialClient(
+            self.place, baudrate=self.baud, parity=parity, stopbits=self.stop_bits, **once
+        )
+
+    async def _batches(self, bus: Bus, blocks: Sequence[Block]) -> AsyncIterator[Batch]:
         silent: list[int] = []
         while True:
             due = time.monotonic() + self.poll_s
-            async for batch in self._poll(client, blocks, silent):
+            async for batch in self._poll(bus, blocks, silent):
                 yield batch
             await asyncio.sleep(due - time.monotonic())
 
     async def _poll(
-        self, client: AsyncModbusTcpClient, blocks: Sequence[Block], silent: list[int]
+        self, bus: Bus, blocks: Sequence[Block], silent: list[int]
     ) -> AsyncIterator[Batch]:
         """Read every block once. `silent` units take turns, so that all cost a poll one timeout."""
         del silent[:1]
@@ -73,32 +125,19 @@ class ModbusSettings(Settings):
             if block.unit in silent:
                 continue
             try:
-                batch = await _read(client, block)
-                answered = True
-            except ModbusIOException:
-                silent.append(block.unit)
-                batch = [Dropped(f"{block}: no answer in {self.timeout_s:g} s")]
+                batch = _samples(block, await bus.read(block))
+            except (RefusedError, TimeoutError) as error:
+                batch = [Dropped(f"{block}: {error}")]
+                silent += [block.unit] if isinstance(error, TimeoutError) else []
+            answered |= block.unit not in silent
             yield batch
-        if not answered:
-            raise TimeoutError(f"no answer from {self.host}:{self.port} in {self.timeout_s:g} s")
+        # Opening a serial line again mends nothing, and would forget who still owes a reply.
+        if not answered and (self.device is None or not bus.client.connected):
+            raise TimeoutError(f"no answer from {self.place} in {self.timeout_s:g} s")
 
 
-async def _read(client: AsyncModbusTcpClient, block: Block) -> Batch:
-    request = {
-        "holding": client.read_holding_registers,
-        "input": client.read_input_registers,
-        "coil": client.read_coils,
-        "discrete": client.read_discrete_inputs,
-    }[block.table]
-    count = block.stop - block.start
-    reply = await request(block.start, count=count, device_id=block.unit)
+def _samples(block: Block, words: Sequence[int]) -> Batch:
     arrival_s = time.time()
-    if reply.isError():
-        cause = _EXCEPTIONS.get(reply.exception_code, "refused")
-        return [Dropped(f"{block}: {cause} (exception {reply.exception_code})")]
-    words = reply.registers or reply.bits[:count]  # bits are padded to whole bytes
-    if len(words) != count:
-        return [Dropped(f"{block}: the reply has {len(words)} values, not {count}")]
     samples = []
     for register in block.registers:
         value = register.value(words[register.start - block.start : register.stop - block.start])

@@ -1,5 +1,6 @@
 """A Modbus TCP gateway with RTUs behind it."""
 
+import math
 from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -15,6 +16,7 @@ from feederscope.adapters.modbus import codec
 from feederscope.adapters.modbus.registers import Register, plan_reads
 from feederscope.adapters.modbus.source import ModbusSettings
 from feederscope.adapters.settings import Host, Port, Settings
+from feederscope.adapters.source import Target
 from feederscope.errors import InputError
 from feederscope.files.problems import Problems
 from feederscope.simulators.servers.base import (
@@ -25,8 +27,10 @@ from feederscope.simulators.servers.base import (
     poll_s,
     reachable,
 )
+from feederscope.simulators.servers.knob import Knob
 
 _READ_CODES = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+_WRITTEN_TABLE = {5: "coil", 15: "coil", 6: "holding", 16: "holding"}
 
 
 class ModbusServerSettings(Settings):
@@ -40,11 +44,11 @@ class ModbusServerSettings(Settings):
             protocol="modbus", host=reachable(self.host), port=self.port, poll_s=poll_s(step_s)
         )
 
-    def check(self, signals: Sequence[Register]) -> None:
+    def check(self, signals: Sequence[Register], targets: Sequence[Target[Register]] = ()) -> None:
         """Bits may share a register; nothing else can."""
         owners: dict[tuple[int, str, int], Register] = {}
         with Problems() as problems:
-            for register in signals:
+            for register in (*signals, *(each for target in targets for each in target)):
                 if register.unit == 0:
                     raise InputError("unit 0 is Modbus's broadcast; the lab serves 1 to 255")
                 for address in range(register.start, register.stop):
@@ -53,8 +57,10 @@ class ModbusServerSettings(Settings):
                         problems.add(InputError(f"{register.key} overlaps {owner.key}"))
 
     @asynccontextmanager
-    async def serve(self, signals: Sequence[Register]) -> AsyncIterator[Publish]:
-        gateway = _Gateway(signals, (self.host, self.port))
+    async def serve(
+        self, signals: Sequence[Register], knobs: Sequence[Knob] = ()
+    ) -> AsyncIterator[Publish]:
+        gateway = _Gateway(signals, knobs, (self.host, self.port))
         check_free(self.host, self.port)
         await gateway.server.serve_forever(background=True)
         try:
@@ -66,16 +72,21 @@ class ModbusServerSettings(Settings):
 class _Gateway:
     """A unit with a silent signal is silent, and the gateway answers for it with exception 11."""
 
-    def __init__(self, registers: Sequence[Register], address: tuple[str, int]) -> None:
+    def __init__(
+        self, registers: Sequence[Register], knobs: Sequence[Knob], address: tuple[str, int]
+    ) -> None:
         self._registers = registers
-        self._blocks = plan_reads(registers)
-        units = sorted({register.unit for register in registers})
+        self._shown = {register: knob for knob in knobs for register in knob.point.target}
+        self._writable = {knob.point.target.command[:3]: knob for knob in knobs}
+        self._blocks = plan_reads({*registers, *self._shown})
+        units = sorted({block.unit for block in self._blocks})
         self._silent = set(units)
         self.server = ModbusTcpServer([self._device(unit) for unit in units], address=address)
 
     async def publish(self, frame: Frame) -> None:
         words: dict[tuple[int, str, int], int] = defaultdict(int)
-        for register, raw in zip(self._registers, frame.raw, strict=True):
+        raws = {register: knob.raw for register, knob in self._shown.items()}
+        for register, raw in (raws | dict(zip(self._registers, frame.raw, strict=True))).items():
             for address, word in enumerate(_words(register, raw), register.start):
                 words[register.unit, register.table, address] |= word
         for block in self._blocks:
@@ -109,15 +120,24 @@ class _Gateway:
         unit: int,
         code: int,
         _first: int,
-        _address: int,
+        address: int,
         _count: int,
         _held: list[int],
         written: list[int] | list[bool] | None,
     ) -> ExcCodes | None:
         """Called on each access. The lab's own updates come as writes with a read's code."""
-        if code not in _READ_CODES.values():
+        if code in _READ_CODES.values():
+            return ExcCodes.GATEWAY_NO_RESPONSE if unit in self._silent and not written else None
+        knob = self._writable.get((unit, _WRITTEN_TABLE.get(code), address))
+        if knob is None:
             return ExcCodes.ILLEGAL_FUNCTION
-        return ExcCodes.GATEWAY_NO_RESPONSE if unit in self._silent and not written else None
+        if unit in self._silent:
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        if not written:
+            return None  # pymodbus reads what it has written, for its reply
+        register = knob.point.target.command
+        is_whole = len(written) == register.stop - register.start
+        return None if is_whole and knob.turn(register.value(written)) else ExcCodes.ILLEGAL_VALUE
 
 
 def _words(register: Register, raw: float) -> list[int]:
@@ -127,5 +147,5 @@ def _words(register: Register, raw: float) -> list[int]:
     if "float" in register.kind:
         most = float(np.finfo(register.kind).max)
         return codec.encode(min(max(raw, -most), most), register.kind, register.order)
-    limits = np.iinfo(register.kind)
+    limits, raw = np.iinfo(register.kind), 0.0 if math.isnan(raw) else raw
     return codec.encode(min(max(raw, limits.min), limits.max), register.kind, register.order)

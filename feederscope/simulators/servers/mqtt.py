@@ -1,7 +1,10 @@
 """Smart meters that publish JSON, to an embedded MQTT broker or to one that is already there."""
 
+import asyncio
 import json
 import logging
+import math
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, Literal, Self
@@ -10,8 +13,9 @@ import aiomqtt
 from amqtt.broker import Broker
 from pydantic import model_validator
 
-from feederscope.adapters.mqtt import MqttSettings, Topic
+from feederscope.adapters.mqtt import MqttSettings, Topic, payload_of
 from feederscope.adapters.settings import Host, Port, Secret, Settings
+from feederscope.adapters.source import Sample, Target
 from feederscope.errors import InputError
 from feederscope.files.times import format_time
 from feederscope.simulators.servers.base import (
@@ -22,6 +26,7 @@ from feederscope.simulators.servers.base import (
     endpoint,
     reachable,
 )
+from feederscope.simulators.servers.knob import Knob
 
 _TIMEOUT_S = 3.0
 """How long a broker that has just died can hold up a step."""
@@ -56,7 +61,7 @@ class MqttServerSettings(Settings):
             password=self.password,
         )
 
-    def check(self, signals: Sequence[Topic]) -> None:
+    def check(self, signals: Sequence[Topic], targets: Sequence[Target[Topic]] = ()) -> None:
         """No field can be both a number and an object, or take the place of the time."""
         taken = {*signals, *(Topic(topic.name, "time") for topic in signals)}
         for name, field in signals:
@@ -66,11 +71,13 @@ class MqttServerSettings(Settings):
                 raise InputError(f"{name}: the field {[*clashes, field][0]} would hold two things")
 
     @asynccontextmanager
-    async def serve(self, signals: Sequence[Topic]) -> AsyncIterator[Publish]:
+    async def serve(
+        self, signals: Sequence[Topic], knobs: Sequence[Knob] = ()
+    ) -> AsyncIterator[Publish]:
         async with AsyncExitStack() as stack:
             if self.embedded:
                 await stack.enter_async_context(_broker(self.host, self.port))
-            meters = _Meters(self, signals)
+            meters = _Meters(self, signals, knobs)
             stack.push_async_callback(meters.disconnect)
             try:
                 await meters.connect()
@@ -96,8 +103,13 @@ async def _broker(host: str, port: int) -> AsyncIterator[None]:
 class _Meters:
     """While the broker is away frames are lost, and each one tries to connect again."""
 
-    def __init__(self, settings: MqttServerSettings, topics: Sequence[Topic]) -> None:
+    def __init__(
+        self, settings: MqttServerSettings, topics: Sequence[Topic], knobs: Sequence[Knob]
+    ) -> None:
         self._settings, self._topics = settings, topics
+        self._knobs: dict[str, list[Knob]] = {}
+        for knob in knobs:
+            self._knobs.setdefault(knob.point.target.command.name, []).append(knob)
         self._connection = AsyncExitStack()
         self._client: aiomqtt.Client | None = None
 
@@ -111,7 +123,24 @@ class _Meters:
             timeout=_TIMEOUT_S,
         )
         self._client = await self._connection.enter_async_context(client)
+        if self._knobs:
+            await client.subscribe([(name, 1) for name in self._knobs])
+            for knobs in self._knobs.values():
+                await _echo(client, knobs)
+            self._connection.callback(asyncio.create_task(self._obey(client)).cancel)
         return client
+
+    async def _obey(self, client: aiomqtt.Client) -> None:
+        """A retained command is an old one. The next frame notices a lost broker."""
+        decode = self._settings.source(1.0).decode
+        with suppress(aiomqtt.MqttError):
+            async for message in client.messages:
+                knobs = [] if message.retain else self._knobs[message.topic.value]
+                for knob in knobs:
+                    (item,) = decode(message.payload, [knob.point.target.readback], time.time())
+                    if isinstance(item, Sample):
+                        knob.turn(item.value)
+                await _echo(client, knobs)
 
     async def disconnect(self) -> None:
         self._client = None
@@ -127,6 +156,13 @@ class _Meters:
             if self._client is not None:
                 _log.warning("lost the MQTT broker (%s); trying again at every step", error)
             await self.disconnect()
+
+
+async def _echo(client: aiomqtt.Client, knobs: Sequence[Knob]) -> None:
+    for knob in knobs:
+        if not math.isnan(raw := knob.raw):
+            topic = knob.point.target.readback
+            await client.publish(topic.name, payload_of(topic, raw), retain=True)
 
 
 def _documents(topics: Sequence[Topic], frame: Frame) -> dict[str, dict[str, Any]]:

@@ -1,16 +1,19 @@
-"""A substation's OPC UA server: one read-only variable a signal, under `Objects/Lab`."""
+"""A substation's OPC UA server: one variable a signal or set-point, under `Objects/Lab`."""
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Literal
 
 from asyncua import ua
+from asyncua.common.utils import ServiceError
+from asyncua.server.address_space import NodeData
 from asyncua.server.server import Server
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from feederscope.adapters.opcua import Node, OpcUaSettings
 from feederscope.adapters.settings import Host, Port, Settings
+from feederscope.adapters.source import Target
 from feederscope.errors import InputError
 from feederscope.simulators.servers.base import (
     LOOPBACK,
@@ -21,6 +24,7 @@ from feederscope.simulators.servers.base import (
     poll_s,
     reachable,
 )
+from feederscope.simulators.servers.knob import Knob
 
 NAMESPACE = "urn:feederscope:lab"
 
@@ -35,14 +39,16 @@ class OpcUaServerSettings(Settings):
         url = f"opc.tcp://{endpoint(reachable(self.host), self.port)}"
         return OpcUaSettings(protocol="opcua", url=url, publish_s=poll_s(step_s))
 
-    def check(self, signals: Sequence[Node]) -> None:
-        for signal in signals:
+    def check(self, signals: Sequence[Node], targets: Sequence[Target[Node]] = ()) -> None:
+        for signal in (*signals, *(each for target in targets for each in target)):
             parsed = ua.NodeId.from_string(signal.key)
             if parsed.NamespaceIndex == 0 and not getattr(parsed, "NamespaceUri", None):
                 raise InputError(f"{signal.key} is in namespace 0, which is OPC UA's own")
 
     @asynccontextmanager
-    async def serve(self, signals: Sequence[Node]) -> AsyncIterator[Publish]:
+    async def serve(
+        self, signals: Sequence[Node], knobs: Sequence[Knob] = ()
+    ) -> AsyncIterator[Publish]:
         check_free(self.host, self.port)
         server = Server()
         await server.init()
@@ -50,7 +56,14 @@ class OpcUaServerSettings(Settings):
         server.set_server_name("feederscope lab")
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         server.set_identity_tokens([ua.AnonymousIdentityToken])
-        variables = await _add_variables(server, signals)
+        nodes = list(dict.fromkeys([*signals, *(n for knob in knobs for n in knob.point.target)]))
+        node_ids = dict(zip(nodes, await _add_variables(server, nodes), strict=True))
+        variables = [node_ids[signal] for signal in signals]
+        for knob in knobs:
+            command, readback = knob.point.target
+            await _attach(server, knob, node_ids[command])
+            if readback != command and readback not in signals:
+                _show(server, knob, node_ids[readback])
 
         async def publish(frame: Frame) -> None:
             for variable, raw, silent in zip(variables, frame.raw, frame.silent, strict=True):
@@ -64,6 +77,24 @@ class OpcUaServerSettings(Settings):
 
         async with server:
             yield publish
+
+
+async def _attach(server: Server, knob: Knob, node_id: ua.NodeId) -> None:
+    def turn(node: NodeData, attribute: ua.AttributeIds, data: ua.DataValue) -> None:
+        raw = data.Value and data.Value.Value
+        if not (isinstance(raw, float) and knob.turn(raw)):
+            raise ServiceError(StatusCodes.BadOutOfRange)
+        node.attributes[attribute].value = data
+
+    await server.write_attribute_value(node_id, ua.DataValue(ua.Variant(float(knob.raw))))
+    await server.get_node(node_id).set_writable()
+    server.set_attribute_value_setter(node_id, turn)
+
+
+def _show(server: Server, knob: Knob, node_id: ua.NodeId) -> None:
+    server.set_attribute_value_callback(
+        node_id, lambda *_: ua.DataValue(ua.Variant(float(knob.raw)))
+    )
 
 
 async def _add_variables(server: Server, signals: Sequence[Node]) -> list[ua.NodeId]:

@@ -1,0 +1,37 @@
+"""Which of the lab's metered elements take commands, and within what range."""
+
+import math
+from typing import NamedTuple
+
+from feederscope.network.branches import Capacitor, Transformer
+from feederscope.network.circuit import Circuit
+from feederscope.network.generation import Der
+from feederscope.network.loads import Load
+
+_OWN_CONTROL = 1e6
+"""Beyond any DER's kW or kvar, and exact as a float32."""
+
+
+class Lever(NamedTuple):
+    quantity: str
+    lowest: float
+    highest: float
+    release: float
+    max_step: float | None = None
+
+
+def levers_of(circuit: Circuit, name: str) -> list[Lever]:
+    element = None if name.startswith("bus.") else circuit.element(name)
+    if isinstance(element, Transformer):
+        lowest, highest = circuit.tap_range[circuit.tap_of(name)]
+        return [Lever("tap", math.ceil(lowest), math.floor(highest), max(99, highest + 1), 4)]
+    if isinstance(element, Capacitor) and len(circuit.contacts_of(element)) == 1:
+        return [Lever("status", 0, 1, release=2)]
+    if isinstance(element, Load):
+        return [Lever("scale", 0, 1, release=1)]
+    if isinstance(element, Der):
+        return [
+            Lever("p", 0.0 - element.rated_charge_kw, element.rated_kw, _OWN_CONTROL),
+            Lever("q", -element.kva, element.kva, _OWN_CONTROL),
+        ]
+    return []
