@@ -115,8 +115,8 @@ def _describe(schedule: Schedule) -> None:
     for warning in schedule.warnings():
         say(f"warning: {warning}")
     if match := schedule.agreement:
-        rounds = count(len(schedule.iterations), "iteration")
-        say(f"After {rounds}, the model and the load flow differ by {match.v_error_pu:.1e} pu")
+        which = f"{schedule.iterations.index(match) + 1} of {len(schedule.iterations)}"
+        say(f"Iteration {which} gave it, and foretold its voltages to {match.v_error_pu:.1e} pu")
     if gaps := schedule.relaxation_gaps_pu():
         say("The relaxation gap was {first:.1e} pu at first, and is {final:.1e} pu".format(**gaps))
     if schedule.feasible:

@@ -18,6 +18,7 @@ COMPARED = {
     "loss_kwh": ("Losses, kWh", ",.1f"),
     "curtailed_kwh": ("Curtailed, kWh", ",.1f"),
     "peak_import_kw": ("Peak import, kW", ",.1f"),
+    "tap_moves": ("Tap moves", ",.0f"),
     "v_min_pu": ("Lowest voltage, pu", ".4f"),
     "v_max_pu": ("Highest voltage, pu", ".4f"),
 }

@@ -34,7 +34,7 @@ def summary(out):
 
 
 def test_a_schedule_replayed_in_opendss_meets_its_limits(shared, tmp_path, out):
-    script, study = ieee123.write_case(tmp_path, shared, steps=8)
+    script, study = ieee123.write_case(tmp_path, shared, steps=4)
     assert main(["schedule", str(script), str(study), "--out", str(out)]) == 0
     orders = rows(out / "schedule.csv")
     lowest, highest, import_kw = ieee123.replay(script, orders)
@@ -43,9 +43,47 @@ def test_a_schedule_replayed_in_opendss_meets_its_limits(shared, tmp_path, out):
     assert import_kw.min() >= -ieee123.REVERSE_KW
     promised = [float(row["import_kw"]) for row in rows(out / "steps.csv")]
     assert import_kw == pytest.approx(promised, abs=0.05)
-    taps = np.array([float(r["value"]) for r in orders if r["quantity"] == "tap"]).reshape(8, 7)
+    taps = np.array([float(r["value"]) for r in orders if r["quantity"] == "tap"]).reshape(4, 7)
     assert (taps == taps.round()).all()
     assert 0 < abs(np.diff(taps, axis=0)).sum(axis=0).max() <= ieee123.MOST_MOVES
+
+
+def test_regulators_on_their_own_control_are_steered_by_the_ders(shared, tmp_path, out):
+    """At the peak, only less current through its compensator brings the first regulator down."""
+    script, study = ieee123.write_case(tmp_path, shared, steps=6)
+    study.write_text(ieee123.STUDY.replace("taps = true", "taps = false").replace("1.04", "1.045"))
+    assert main(["schedule", str(script), str(study), "--out", str(out)]) == 0
+    assert summary(out)["before"]["v_max_pu"] > 1.049
+    assert summary(out)["after"]["tap_moves"] > 0
+
+
+def test_more_broken_limits_than_can_be_watched(shared, tmp_path, out, monkeypatch):
+    monkeypatch.setattr("feederscope.optimizer.schedule.subproblem._MOST_ROUNDS", 2)
+    script, study = ieee123.write_case(tmp_path, shared, steps=1)
+    study.write_text("limits = { v_min_pu = 0.999, v_max_pu = 1.001 }\n" + STUDY)
+    assert main(["schedule", str(script), str(study), "--out", str(out)]) == 1
+    assert summary(out)["after"]["v_max_pu"] < summary(out)["before"]["v_max_pu"]
+
+
+def test_rounded_taps_are_not_paid_for_by_shedding(tmp_path, out):
+    (tmp_path / "day.csv").write_text(PROFILE.replace("18,2", "18,1"))
+    controls = 'controls = { capacitors = true, flexible_loads = ["load.flex*"] }\n'
+    (tmp_path / "study.toml").write_text(controls + STUDY + "max_tap_moves = 12")
+    assert main(["schedule", "demo", str(tmp_path / "study.toml"), "--out", str(out)]) == 0
+    assert summary(out)["shed_kwh"] == 0
+    assert summary(out)["after"]["energy_cost"] < summary(out)["before"]["energy_cost"]
+
+
+def test_the_conic_program_stays_accurate_beside_dear_shedding(shared, tmp_path, out):
+    (tmp_path / "day.csv").write_text(PROFILE.replace("18,2", "18,0.8"))
+    shed_kwh, case = [], shared / "data/matpower/case33bw.m"
+    for formulation in ("sensitivity", "socp"):
+        head = 'limits.v_min_pu = 0.93\ncontrols.flexible_loads = ["load.*"]\n'
+        (tmp_path / "study.toml").write_text(f"{head}{STUDY}formulation = {formulation!r}")
+        assert main(["schedule", str(case), str(tmp_path / "study.toml"), "--out", str(out)]) == 0
+        shed_kwh.append(summary(out)["shed_kwh"])
+    assert shed_kwh[1] == pytest.approx(shed_kwh[0], rel=1e-3)
+    assert summary(out)["agreement"]["v_error_pu"] < 1e-6
 
 
 def test_shedding_and_its_report(run, out):

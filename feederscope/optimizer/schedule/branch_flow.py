@@ -62,7 +62,8 @@ class BranchFlow(Linearisation):
         room[2, ~self._has_cone] = 0
         self._own = program.variables(own - room, own + room)
         self.variables, self.centre = np.append(self._own, orders), np.append(own, at)
-        program.require_cones(*self._own[[3, 2, 0, 1]][:, self._has_cone])
+        current = np.sqrt(own[2]).clip(0.01 * np.sqrt(own[2].max()) + 1e-3)
+        program.require_cones(self._own[[3, 2, 0, 1]].T[self._has_cone], current[self._has_cone])
 
         p, q, _, near, far = (self._block(diagonal(np.ones(n)), k) for k in range(5))
         sent = p + 1j * q
@@ -76,7 +77,7 @@ class BranchFlow(Linearisation):
                 balance.real,
                 balance.imag,
                 near - far - self._block(self._equations.drop, 0),
-                near - ratio - diagonal(v_near) @ self._block(self._by_taps(fleet), 5),
+                near - ratio - diagonal(v_near) @ self._block(self._by_taps(fleet, len(orders)), 5),
             ]
         )
         program.require_rows(rows @ self.centre, rows @ self.centre, rows, self.variables)
@@ -108,9 +109,15 @@ class BranchFlow(Linearisation):
         return float((v * squared - p**2 - q**2)[self._has_cone].max(initial=0))
 
     def _in_kw(self, by_flows: Floats) -> Floats:
-        """A source's own impedance lies beyond where its power is counted."""
+        """With the fall of the losses as v rises, which only the cone has by itself.
+
+        A source's own impedance lies beyond where its power is counted.
+        """
+        current = (self._power / self._voltage).conj()
+        by_v = -(self._z @ current * current.conj()).real / np.abs(self._voltage) ** 2
         is_branch = self._tree.parent[self._first] >= 0
-        slopes = BASE_KVA * np.tile(self._phases * is_branch, 3) * by_flows
+        slopes = np.append(by_flows, by_v * (not self._is_conic))
+        slopes *= BASE_KVA * np.tile(self._phases * is_branch, 4)
         return np.pad(slopes, (0, len(self.variables) - len(slopes)))
 
     def _block(self, matrix: Sparse, first: int) -> Sparse:
@@ -120,19 +127,22 @@ class BranchFlow(Linearisation):
     def _drawn(self, fleet: Fleet, step: int) -> Sparse:
         """The power that each lever draws at each edge's far end."""
         currents = fleet.steps[step].remedies.effects(self.state)[0][:, self._tree.node]
-        is_shunt = diagonal(1.0 * (fleet.levers[step] >= fleet.taps.stop))
+        levers = fleet.levers[step]
+        is_shunt = diagonal(1.0 * ((fleet.taps.stop <= levers) & (levers < fleet.following.start)))
         return self._mean @ diagonal(self._far_voltage) @ (is_shunt @ currents).conj().T
 
-    def _by_taps(self, fleet: Fleet) -> Sparse:
-        """The relative change of each edge's v for a step of each gang."""
+    def _by_taps(self, fleet: Fleet, levers: int) -> Sparse:
+        """The relative change of each edge's v for a step of each lever that is a tap."""
         circuit, gangs = self.state.circuit, fleet.roster.controls.gangs
         ratio = circuit.tap_neutral + circuit.tap_step * self.state.point.taps
         lever = np.full(len(ratio) + 1, -1)
         for k, gang in enumerate(gangs):
             lever[gang] = k
+        following = [relay.tap for relay in fleet.roster.relays]
+        lever[following] = np.arange(levers - len(following), levers)
         tap = self._tree.tap[self._first]
         slope = 2 * self._tree.tap_sign[self._first] * np.append(circuit.tap_step / ratio, 0)[tap]
-        return from_entries(np.arange(self._count), lever[tap], slope, (self._count, len(gangs)))
+        return from_entries(np.arange(self._count), lever[tap], slope, (self._count, levers))
 
     def _phasor_map(self, sent: Sparse, delivered: Sparse, far: Sparse) -> Sparse:
         """Voltages keep their angles, and currents are what carries the powers."""

@@ -56,6 +56,7 @@ class Course:
 
     def totals(self) -> dict[str, float]:
         steps, step_h = self.steps, self.day.step_h
+        taps = np.array([state.point.taps for state in self.states if state], ndmin=2)
         return {
             "energy_cost": energy_cost(self.day, steps["import_kw"]),
             "imported_kwh": step_h * steps["import_kw"].clip(0).sum(),
@@ -65,6 +66,7 @@ class Course:
             "peak_import_kw": steps["import_kw"].max(),
             "v_min_pu": steps["v_min_pu"].min(),
             "v_max_pu": steps["v_max_pu"].max(),
+            "tap_moves": np.abs(np.diff(taps, axis=0)).sum(),
             "steps_with_violations": len({breach.step for breach in self.breaches}),
             "steps_without_load_flow": self.states.count(None),
         }

@@ -11,7 +11,7 @@ from feederscope.optimizer.schedule.fleet import Fleet
 from feederscope.optimizer.schedule.program import Program
 from feederscope.optimizer.schedule.storage import earlier
 
-NO_REACTIVE_BELOW, ALL_REACTIVE_FROM = 0.05, 0.2
+_ALL_REACTIVE_FROM = 0.2
 """Of rated power, for a DER that has only the capability that IEEE 1547 asks for."""
 _CHORD_RAD = math.radians(8)
 """A chord of this angle lies within 0.25 % of its circle."""
@@ -59,8 +59,7 @@ class DeviceRows:
             between = (fractions[1:] + fractions[:-1]) / 2
             for threshold in sorted([0.5, *between], key=lambda share: abs(share - 0.5)):
                 tried = np.ceil(course - threshold)
-                moves = self._of_date @ np.abs(np.diff(tried, prepend=0))
-                if (moves <= self._moves_left[first + k]).all():
+                if self._fleet.caps.allows(first + k, tried):
                     whole[:, k] = tried
                     break
         return whole
@@ -79,20 +78,10 @@ class DeviceRows:
             self._up[:, kind], self._down[:, kind] = up, down
 
     def _cap_moves(self) -> None:
-        fleet, day = self._fleet, self._fleet.day
-        controls, planning = fleet.roster.controls, fleet.roster.planning
-        gangs = [[fleet.circuit.regulators[tap].name for tap in gang] for gang in controls.gangs]
-        caps = [(names, planning.max_tap_moves) for names in gangs]
-        caps += [([bank.name], planning.max_capacitor_moves) for bank in controls.banks]
-        dates = np.arange(day.dates[-1] + 1)
-        self._of_date = 1.0 * (day.dates == dates[:, None])
-        self._moves_left = np.full((len(caps), len(dates)), np.inf)
-        for lever, (names, cap) in enumerate(caps):
-            if cap is not None:
-                made = max(day.moves_made.get(name, 0) for name in names) * (dates == 0)
-                self._moves_left[lever] = left = (cap - made).clip(0)
-                moves = np.append(self._up[:, lever], self._down[:, lever])
-                self._program.require_rows(-np.inf, left, np.tile(self._of_date, 2), moves)
+        caps = self._fleet.caps
+        for lever in np.flatnonzero(np.isfinite(caps.left[:, 0])):
+            moves = np.append(self._up[:, lever], self._down[:, lever])
+            self._program.require_rows(-np.inf, caps.left[lever], np.tile(caps.of_date, 2), moves)
 
     def _keep_shifted_energy(self) -> None:
         for moved in self.orders[:, self._fleet.shifted].T:
@@ -109,7 +98,7 @@ class DeviceRows:
             for angle, radius in _chords(der["kva"], power.most_kw, np.maximum(*reach)):
                 self._limit(power, np.cos(angle), np.sin(angle), radius, up, down)
             if der["shrinks_at_low_output"]:
-                full_kw = ALL_REACTIVE_FROM * max(der["rated_kw"], der["rated_charge_kw"])
+                full_kw = _ALL_REACTIVE_FROM * max(der["rated_kw"], der["rated_charge_kw"])
                 self._limit(power, -der["inject_kvar"] / full_kw, 1, 0, up)
                 self._limit(power, -der["absorb_kvar"] / full_kw, 1, 0, down)
             if power_factor and not der["rated_charge_kw"]:

@@ -4,6 +4,7 @@ An order of zero leaves its device idle: a tap or bank where it began, no reacti
 curtailment, no battery power, and no load shed or moved away.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -37,9 +38,29 @@ class StepLevers:
         )
         self.shed = Shedding(idle, roster.sheddable)
         self.shifted = Shedding(idle, dict.fromkeys(roster.shiftable, LoadTerms(match=[])))
-        parts = (self.taps, self.banks, *self.ders, self.shed, self.shifted)
+        following = Taps(idle, [[relay.tap] for relay in roster.relays], is_whole=False)
+        parts = (self.taps, self.banks, *self.ders, self.shed, self.shifted, following)
         self.remedies = Remedies(idle, [Priced(levers, 0.0) for levers in parts])
         self.shed_names, self.shifted_names = _names(self.shed), _names(self.shifted)
+
+
+class MoveCaps:
+    """How many steps each gang of taps, and then each bank, may still move on each date."""
+
+    def __init__(self, roster: Roster, day: Day) -> None:
+        planning, controls = roster.planning, roster.controls
+        caps = [planning.max_tap_moves] * len(controls.gangs)
+        caps += [planning.max_capacitor_moves] * len(controls.banks)
+        dates = np.arange(day.dates[-1] + 1)
+        self.of_date = 1.0 * (day.dates == dates[:, None])
+        self.left = np.full((len(caps), len(dates)), np.inf)
+        for left, cap, names in zip(self.left, caps, roster.stepped, strict=True):
+            if cap is not None:
+                made = max(day.moves_made.get(name, 0) for name in names)
+                left[:] = (cap - made * (dates == 0)).clip(0)
+
+    def allows(self, lever: int, course: Floats) -> bool:
+        return bool((self.of_date @ np.abs(np.diff(course, prepend=0)) <= self.left[lever]).all())
 
 
 class Fleet:
@@ -55,11 +76,14 @@ class Fleet:
         self.shed_names = list(dict.fromkeys(n for step in self.steps for n in step.shed_names))
         self.shifted_names = [(name, "") for name in roster.shiftable]
 
-        kinds = (controls.gangs, controls.banks, *groups, self.shed_names, self.shifted_names)
+        loads = (self.shed_names, self.shifted_names)
+        kinds = (controls.gangs, controls.banks, *groups, *loads, roster.relays)
         edges = starts_of([len(kind) for kind in kinds]).tolist()
         slices = list(map(slice, edges, edges[1:]))
         self.taps, self.banks, self.reactive, self.curtailed, self.batteries = slices[:5]
-        self.shed, self.shifted = slices[5:]
+        self.shed, self.shifted, self.following = slices[5:]
+        """The last are regulators on their own control, which move but take no order."""
+        self.caps = MoveCaps(roster, day)
         self.stepped = slice(self.banks.stop)
         self.whole = slice(0 if controls.study.whole_taps else self.taps.stop, self.banks.stop)
         self.shape = (len(day.points), edges[-1])
@@ -76,6 +100,26 @@ class Fleet:
 
     def points(self, orders: Floats) -> list[OperatingPoint]:
         return [self._point(step, row) for step, row in enumerate(orders)]
+
+    def like(self, states: Sequence[State | None]) -> Floats:
+        """Idle orders, but for taps and banks that may do all that they do in these states."""
+        orders, circuit, controls = np.zeros(self.shape), self.circuit, self.roster.controls
+        points = [
+            state.point if state else step.point
+            for state, step in zip(states, self.steps, strict=True)
+        ]
+        taps = np.array(
+            [p.taps - step.point.taps for p, step in zip(points, self.steps, strict=True)]
+        )
+        closed = np.array(
+            [1.0 * p.closed - step.point.closed for p, step in zip(points, self.steps, strict=True)]
+        )
+        courses = [taps[:, gang].mean(axis=1).round() for gang in controls.gangs]
+        courses += [closed[:, circuit.contacts[bank.name]].sum(axis=1) for bank in controls.banks]
+        for lever, course in enumerate(courses):
+            if self.caps.allows(lever, course):
+                orders[:, lever] = course
+        return orders.clip(self.lower, self.upper)
 
     def cost(self, orders: Floats) -> float:
         used = orders.copy()
@@ -113,7 +157,7 @@ class Fleet:
         ):
             column = {name: k for k, name in enumerate(names, kind.start)}
             columns.append(np.array([column[name] for name in own], np.int64))
-        return np.concatenate(columns)
+        return np.concatenate([*columns, np.arange(self.following.start, self.following.stop)])
 
     def own(self, step: int, kind: slice) -> Ints:
         """The columns of one kind that have a lever at a step."""

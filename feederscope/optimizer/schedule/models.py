@@ -14,11 +14,15 @@ from feederscope.optimizer.schedule.linearisation import (
     Linearisation,
     PhasorSensitivity,
 )
-from feederscope.optimizer.schedule.plan import LimitsOf
+from feederscope.optimizer.schedule.plan import LimitsOf, Plan
 from feederscope.optimizer.schedule.program import Program, StoppedError
-from feederscope.optimizer.schedule.subproblem import Subproblem
+from feederscope.optimizer.schedule.subproblem import AIM_INSIDE, Proposal, Subproblem
 from feederscope.optimizer.schedule.tree import Tree
 from feederscope.powerflow import State
+
+_ROUGH = 2e-3
+"""Of a row's excess."""
+_TIGHT_PU = 1e-4
 
 
 class Models:
@@ -29,7 +33,9 @@ class Models:
         self._trees: dict[bytes, Tree] = {}
         self._curvatures: dict[bytes, Curvature] = {}
         self._sensitivities: dict[int, tuple[State, PhasorSensitivity]] = {}
-        self.gap_price = 0.0
+        self._is_rough = np.ones(fleet.shape[0], bool)
+        """The steps that are far from their answer."""
+        self._gap_price = 0.0
         """For each kVA of losses that a conic program makes up; in mean prices."""
 
     def check(self, states: Sequence[State]) -> None:
@@ -40,9 +46,15 @@ class Models:
             if formulation != "lin3":
                 check_balance(tree, state, formulation)
 
+    def learn(self, proposal: Proposal, replayed: Plan) -> None:
+        worst = np.array([excess.max(initial=0) for excess in replayed.excess])
+        self._is_rough = (worst > _ROUGH) | ((worst > 0) & (proposal.unmet > AIM_INSIDE / 2))
+        if proposal.gap_pu > _TIGHT_PU:
+            self._gap_price = max(4 * self._gap_price, 1.0)
+
     def subproblem(
         self,
-        states: Sequence[State],
+        plan: Plan,
         centre: Floats,
         lower: Floats,
         upper: Floats,
@@ -51,7 +63,7 @@ class Models:
         fleet, day, program = self._fleet, self._fleet.day, Program(self._should_stop)
         devices = DeviceRows(program, fleet, lower, upper)
         steps: list[Linearisation] = []
-        for k, (state, levers) in enumerate(zip(states, fleet.levers, strict=True)):
+        for k, (state, levers) in enumerate(zip(plan.states, fleet.levers, strict=True)):
             if self._should_stop():
                 raise StoppedError
             limits, own = self._limits_of(state), (devices.orders[k, levers], centre[k, levers])
@@ -60,12 +72,23 @@ class Models:
             else:
                 steps.append(model := BranchFlow(state, limits, self._tree(state), formulation))
                 model.join(program, fleet, k, *own)
-                model.tighten(program, self.gap_price * day.step_h)
+                model.tighten(program, self._gap_price * day.step_h)
             is_import = state.source_kva.real > 0 or fleet.roster.planning.objective == "losses"
             price = (day.price if is_import else day.export_price)[k] * day.step_h / day.mean_price
             if formulation != "socp" and price > 0:
                 self._curvature(k, state).add_to(program, devices.orders[k], centre[k], price)
-        return Subproblem(program, fleet, devices, steps)
+        problem = Subproblem(program, fleet, devices, steps)
+        moves_positions = ((lower != centre) | (upper != centre))[:, fleet.whole].any(axis=1)
+        taps = np.array([state.point.taps for state in plan.states])
+        arrivals = np.diff(taps, axis=0, prepend=taps[:1])
+        for k, is_ideal in enumerate(self._is_rough | moves_positions):
+            for relay, tap in zip(
+                fleet.roster.relays, devices.orders[k, fleet.following], strict=True
+            ):
+                problem.discourage(
+                    relay.constrain(program, steps[k], tap, arrivals[k, relay.tap], is_ideal)
+                )
+        return problem
 
     def _sensitivity(self, k: int, state: State) -> PhasorSensitivity:
         if k not in self._sensitivities or self._sensitivities[k][0] is not state:

@@ -93,8 +93,11 @@ def agreement(
 
 
 def _series(circuit: Circuit, v: Complexes) -> tuple[Floats, Floats, Floats]:
-    """The voltage of each node, and P and Q in each conductor of each branch."""
+    """The voltage of each node, and P and Q in each conductor of lines and transformers."""
     nodes, k = circuit.numbering.count, circuit.ratings.branch_conductors
+    k = k[
+        ~np.isin(circuit.conductors.element[k], [bank.name for bank in circuit.network.capacitors])
+    ]
     power = v[:, circuit.conductors.node[k]] * v[:, nodes + k].conj()
     return np.abs(v[:, :nodes]), power.real, power.imag
 

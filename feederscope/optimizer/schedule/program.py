@@ -36,7 +36,7 @@ class Program:
         self._entries: list[tuple[Any, Any, Any]] = []
         self._sides: list[Floats] = []
         self._rows = self._blocks_passed = 0
-        self._cones = np.zeros((0, 4), np.int64)
+        self._cones, self._sizes = np.zeros((0, 4), np.int64), np.zeros(0)
         self._should_stop = should_stop
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
@@ -63,9 +63,9 @@ class Program:
         low, high = (np.broadcast_to(side, entries.shape[0]) for side in (lower, upper))
         self._add(entries.row, index[entries.col], entries.data, low, high)
 
-    def require_cones(self, a: Ints, b: Ints, c: Ints, d: Ints) -> None:
-        """`a b >= c^2 + d^2`, with a and b not negative."""
-        self._cones = np.vstack([self._cones, np.column_stack([a, b, c, d])])
+    def require_cones(self, index: Ints, size: Floats) -> None:
+        """`a b >= c^2 + d^2` for each row (a, b, c, d), where a is near 1 and b near `size^2`."""
+        self._cones, self._sizes = np.vstack([self._cones, index]), np.append(self._sizes, size)
 
     def solve(self) -> Floats:
         x = self._by_clarabel() if len(self._cones) else self._by_highs()
@@ -148,8 +148,10 @@ class Program:
         ]
         kinds += [clarabel.SecondOrderConeT(4)] * len(self._cones)
         settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        solver = clarabel.DefaultSolver(csc_array((count, count)), self.cost, a, b, kinds, settings)
+        settings.verbose, settings.tol_feas = False, 1e-10
+        # Its regularisation leaves a residual that grows with the multipliers, so keep those small.
+        cost = self.cost / np.sqrt(np.abs(self.cost).max() + 1)
+        solver = clarabel.DefaultSolver(csc_array((count, count)), cost, a, b, kinds, settings)
         solver.set_termination_callback(lambda _: self._should_stop())
         solution = solver.solve()
         if self._should_stop():
@@ -159,11 +161,11 @@ class Program:
         return np.array(solution.x)
 
     def _standard_cones(self) -> Sparse:
-        """Rows (a + b, a - b, 2c, 2d): the first is at least the norm of the others."""
+        """Scaled rows (a + b, a - b, 2c, 2d): the first is at least the norm of the others."""
         first = 4 * np.arange(len(self._cones))[:, None]
         return from_entries(
             first + np.array([0, 0, 1, 1, 2, 3]),
             self._cones[:, [0, 1, 0, 1, 2, 3]],
-            [1.0, 1, 1, -1, 2, 2],
+            [1, 1, 1, -1, 2, 2] / self._sizes[:, None] ** [0, 2, 0, 2, 1, 1],
             (self._cones.size, len(self.cost)),
         )

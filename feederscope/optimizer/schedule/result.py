@@ -69,9 +69,7 @@ class Schedule:
         """Of what the schedule asks of the devices."""
         fleet, orders, step_h = self._fleet, self._plan.orders, self.day.step_h
         moves = np.abs(np.diff(orders[:, fleet.stepped], axis=0, prepend=0)).sum(axis=0).tolist()
-        controls = fleet.roster.controls
-        names = [[fleet.circuit.regulators[tap].name for tap in gang] for gang in controls.gangs]
-        names += [[bank.name] for bank in controls.banks]
+        names = fleet.roster.stepped
         return {
             "moves": {name: count for own, count in zip(names, moves, strict=True) for name in own},
             "discharged_kwh": step_h * orders[:, fleet.batteries].clip(0).sum().item(),

@@ -9,6 +9,7 @@ from feederscope.network.circuit import Circuit
 from feederscope.network.patterns import matching
 from feederscope.optimizer.limits import ResolvedLimits
 from feederscope.optimizer.remedies import ResolvedControls
+from feederscope.optimizer.schedule.relays import Relay
 from feederscope.optimizer.schedule.storage import Storage
 from feederscope.optimizer.schedule.study import BatteryTerms, ScheduleStudy, ShiftTerms
 
@@ -35,10 +36,12 @@ class Roster:
             if study.limits.unbalance_pct and self.planning.formulation != "sensitivity":
                 problems.add(InputError("limits.unbalance_pct needs formulation 'sensitivity'"))
         self.sheddable = {n: t for n, t in self.controls.loads.items() if n not in self.shiftable}
-        self.stepped = {
-            circuit.regulators[tap].name for gang in self.controls.gangs for tap in gang
-        }
-        self.stepped |= {bank.name for bank in self.controls.banks}
+        self.stepped = [[circuit.regulators[k].name for k in gang] for gang in self.controls.gangs]
+        self.stepped += [[bank.name] for bank in self.controls.banks]
+        """The names in each gang of taps, and then each bank's."""
+        self.held = {name for names in self.stepped for name in names}
+        local = (each for each in network.regulator_controls if each.transformer not in self.held)
+        self.relays = [Relay(circuit, control) for control in local]
 
     def _batteries(self) -> dict[str, BatteryTerms]:
         names, what = self.controls.batteries, "battery of controls.batteries"

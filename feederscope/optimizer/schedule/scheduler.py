@@ -53,8 +53,8 @@ class Scheduler:
             before = self._unscheduled(day, should_stop)
             settled = next((state.point for state in before if state), day.points[0])
             fleet = Fleet(self.roster, day, self._flow, day.initial or settled)
-            replay = Replay(self._flow, day, self.roster.stepped, should_stop)
-            search = Search(fleet, replay, self._limits_of, should_stop)
+            replay = Replay(self._flow, day, self.roster.held, should_stop)
+            search = Search(fleet, before, replay, self._limits_of, should_stop)
         except StoppedError:
             raise CutShortError("stopped before the first replay of the day had ended") from None
         search.run(is_enough or (lambda _: False))

@@ -17,12 +17,16 @@ _MILLI = 1e3
 """Rows are in thousandths of an excess, which suits the solvers' tolerances."""
 _PENALTY = 2.0
 """For each such unit, in multiples of what it costs to use every lever in full for a step."""
+_PER_RELAY_VOLT = 300.0
+_STICKINESS = 0.02
+"""Of a step's turnover, for each position moved: more than any saves."""
 _ROWS_AT_ONCE = 8
 _MOST_ROUNDS = 12
 _ROUGHLY = 1e-3
 """The excess that a relaxed solution may leave unwatched; a tap's step is several times more."""
-_FEW_FRACTIONS = 60
-_WHOLE_GAP = 1e-4
+_FEW_FRACTIONS = 100
+"""Fractional positions, times the devices that have any."""
+_CLOSE_GAP, _WIDE_GAP = 1e-4, 5e-3
 """Of the day's turnover."""
 
 
@@ -30,11 +34,19 @@ class Proposal(NamedTuple):
     orders: Floats
     phasors: list[Complexes]
     """What the model expects of each step."""
-    violation: float
-    """The sum of the excesses that it could not remove."""
+    unmet: Floats
+    """At each step, the sum of the excesses that it could not remove."""
     cost: float
-    """With the penalty for them; comparable within one subproblem only."""
+    """Comparable only between programs about one replay."""
     gap_pu: float
+
+    @property
+    def violation(self) -> float:
+        return float(self.unmet.sum())
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation < AIM_INSIDE / 2
 
 
 class Subproblem:
@@ -55,6 +67,20 @@ class Subproblem:
         for k, step in enumerate(steps):
             self._watch(k, step.v, room=1e-3)
 
+    def discourage(self, volts: Ints) -> None:
+        """Price a relay's volts outside its band above the limits, so that none is bought so."""
+        self._program.cost[volts] = _PER_RELAY_VOLT * self._penalty
+
+    def keep_near(self, orders: Floats) -> None:
+        """Let positions leave these only for the limits' sake.
+
+        A coarse tap is not linear, and would be lured to one untried position after another.
+        """
+        own, price = self._fleet.whole, _STICKINESS * self._turnover / len(orders)
+        up, down = self._program.variables(0, np.inf, np.full((2, *orders[:, own].shape), price))
+        terms = (1, self._devices.orders[:, own]), (-1, up), (1, down)
+        self._program.require(orders[:, own], orders[:, own], *terms)
+
     def solve(self, tolerance: float = AIM_INSIDE / 4) -> Proposal:
         """With stepped devices free to stand between their positions, unless they are fixed."""
         for _ in range(_MOST_ROUNDS):
@@ -66,10 +92,11 @@ class Subproblem:
                 break
         if self._devices.forbid_both_ways(x):
             return self.solve(tolerance)
-        violation = sum(allowed.sum() for allowed in self._allowed)
+        unmet = np.array([self._unmet(k, v, tolerance) for k, v in enumerate(phasors)])
+        penalty = _MILLI * self._penalty * sum(allowed.sum() for allowed in self._allowed)
+        cost = float(self._program.cost[: len(x)] @ x - penalty)
         gap_pu = max(step.gap_pu(x) for step in self._steps)
-        cost = float(self._program.cost @ x)
-        return Proposal(x[self._devices.orders], phasors, float(violation), cost, gap_pu)
+        return Proposal(x[self._devices.orders], phasors, unmet, cost, gap_pu)
 
     def solve_whole(self, fallback: Floats) -> Proposal:
         """Round the relaxed solution; branch and bound near it where that is needed, or cheap.
@@ -81,17 +108,26 @@ class Subproblem:
         relaxed = self.solve(_ROUGHLY)
         at = relaxed.orders[:, self._fleet.whole].round(6)
         best = self._solve_at(self._devices.rounded(at, fallback))
-        is_small = (at != at.round()).sum() <= _FEW_FRACTIONS
-        gap = _WHOLE_GAP * self._turnover
-        for reach in (0, 0, 1):
-            is_safe = best.violation <= 1.02 * relaxed.violation + AIM_INSIDE
-            if is_safe and (best.cost < relaxed.cost + gap or not is_small):
+        is_fraction = at != at.round()
+        is_cheap = is_fraction.sum() * is_fraction.any(axis=0).sum() <= _FEW_FRACTIONS
+        wide_gap = _WIDE_GAP * self._turnover
+        gap = _CLOSE_GAP * self._turnover if is_cheap else wide_gap
+        for attempt, reach in enumerate((0, 0, 1)):
+            is_safe = best.violation <= 1.02 * relaxed.violation + AIM_INSIDE / 2
+            if is_safe and best.cost < relaxed.cost + (wide_gap if attempt else gap):
                 break
             program.lower[whole] = (np.floor(at) - reach).clip(*bounds)
             program.upper[whole] = (np.ceil(at) + reach).clip(*bounds)
             if (found := program.solve_whole(whole.ravel(), gap)) is not None:
-                best = min(best, self._solve_at(found.reshape(at.shape)), key=lambda p: p.cost)
+                best = min(best, self._solve_at(found.reshape(at.shape)), key=self._merit)
         return best
+
+    def _merit(self, proposal: Proposal) -> float:
+        return float(proposal.cost + _MILLI * self._penalty * proposal.violation)
+
+    def _unmet(self, k: int, v: Complexes, tolerance: float) -> float:
+        excess = self._steps[k].constraints.excess(v)
+        return float(excess[(self._allowed[k] > 0) | (excess > tolerance)].clip(0).sum())
 
     def _solve_at(self, positions: Floats) -> Proposal:
         whole = self._devices.orders[:, self._fleet.whole]

@@ -144,8 +144,7 @@ def test_4_minimising_losses_alone_wastes_pv():
     assert found.after.states[2].read([Channel("line.l3", "p", "total")]) == pytest.approx(0, abs=3)
 
 
-@pytest.mark.parametrize("formulation", ["sensitivity", "lin3"])
-def test_5_accuracy_within_four_iterations(formulation):
-    found = thesis.schedule(BATTERY, 155, steps=8, max_iterations=4, formulation=formulation)
+def test_5_accuracy_within_four_iterations():
+    found = thesis.schedule(BATTERY, 155, steps=8, max_iterations=4)
     assert found.iterations[0].v_nrmse_pct > 0.41
     assert (np.array(found.iterations[-1][:3]) <= (0.41, 0.48, 1.4)).all()

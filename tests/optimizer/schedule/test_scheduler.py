@@ -168,7 +168,7 @@ def test_a_day_with_no_load_flow_is_curtailed_into_one():
     found = plan(CURTAILMENT, [0.3], [1], pv_pct=5000)
     assert found.feasible
     assert found.after.steps["v_max_pu"] == pytest.approx([1.05], abs=5e-5)
-    with pytest.raises(SolveError, match="at 01:00, the load flow has no solution"):
+    with pytest.raises(SolveError, match="at 01:00, the load flow .* no solution"):
         plan(CURTAILMENT, [0.3, 40])
 
 
