@@ -12,6 +12,8 @@ from feederscope.estimator.readings import Quality
 
 UNKNOWN_AGE = -math.inf
 """The `held_s` of a value that may be of any age."""
+FIRST_RETRY_S = 0.25
+LONGEST_RETRY_S = 15.0
 
 
 class Signal(Protocol):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from feederscope.adapters.source import Signal, Target
-from feederscope.errors import InputError, unknown
+from feederscope.errors import InputError, listed, unknown
 from feederscope.files.problems import Problems
 from feederscope.files.table import Row, read_table
 from feederscope.network.channel import DISCRETE, ENERGY, QUANTITIES, Channel
@@ -81,9 +81,19 @@ def read_point_list(
                     points.append(point := _point(row, circuit, sources, max_age_s))
                     identity = point.source, point.signal.key, point.channel
                     check_unique(row, identity, "its meter would count twice")
+        _check_one_clock(path, points, sources, problems)
     if not points:
         raise InputError(f"{path}: has no points")
     return PointList(tuple(points), tuple(set_points))
+
+
+def _check_one_clock(
+    path: Path, points: Sequence[Point], sources: Mapping[str, SourceSettings], problems: Problems
+) -> None:
+    angled = {point.source for point in points if point.channel.quantity.endswith("_angle")}
+    if len(apart := sorted(name for name in angled if sources[name].protocol == "c37118")) > 1:
+        remedy = "list their streams under one source, which aligns them by time"
+        problems.add(InputError(f"{path}: has angles from {listed(apart)}; {remedy}"))
 
 
 def _point(

@@ -9,6 +9,7 @@ from feederscope.adapters.settings import FilePath, Settings, beside_file
 from feederscope.network.readers.builtin import BUILTIN
 from feederscope.services.config import SourceSettings
 from feederscope.simulators.servers import ServerSettings
+from feederscope.simulators.servers.c37118 import C37118ServerSettings
 from feederscope.simulators.servers.modbus import ModbusServerSettings
 from feederscope.simulators.servers.mqtt import MqttServerSettings
 from feederscope.simulators.servers.opcua import OpcUaServerSettings
@@ -17,6 +18,7 @@ USUAL_SERVERS: dict[str, ServerSettings] = {
     "substation": OpcUaServerSettings(),
     "rtus": ModbusServerSettings(),
     "meters": MqttServerSettings(),
+    "pmus": C37118ServerSettings(),
 }
 
 
@@ -33,6 +35,7 @@ class PlacementSettings(Settings):
     max_rtus: int = Field(default=30, ge=0, le=246)
     smart_meter_share: float = Field(default=0.7, ge=0, le=1)
     max_smart_meters: int = Field(default=300, ge=0)
+    max_pmus: int = Field(default=4, ge=0, le=200)
 
 
 class LabConfig(Settings):

@@ -86,6 +86,10 @@ class Lab:
         scenario.check(self._bench.circuit, self._bench.points)
         self._playing = [*self._playing, (self._steps, scenario)]
 
+    def stop(self, scenario: Scenario) -> None:
+        """Undo a scenario that was given to `play`, with the next step."""
+        self._playing = [each for each in self._playing if each[1] is not scenario]
+
     def commands(self) -> dict[Channel, float]:
         """The set-points in force. Every other device is under its own control."""
         return {k.point.channel: value for k in self._knobs if (value := k.value) is not None}
@@ -118,7 +122,9 @@ class Lab:
         if self._has_failed:
             news.append("the plant has a solution again")
         self._has_failed = False
-        raw = self._meters.raw(situation.gain * truth + situation.offset)
+        raw = self._meters.raw(
+            situation.gain * truth * self._meters.per_true_unit + situation.offset
+        )
         return Step(raw, situation.silent, news)
 
     async def publish(self, step: Step) -> None:

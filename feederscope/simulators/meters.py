@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederscope.network.channel import DISCRETE
+from feederscope.network.channel import DISCRETE, ENERGY
 from feederscope.numerics.arrays import Floats
 from feederscope.services.points import Point
 
@@ -21,6 +21,9 @@ class Meters:
         self._noise = np.where(np.isin(quantities, DISCRETE), 0.0, noise)
         self._is_magnitude = np.isin(quantities, ("v", "i"))
         self._random = random
+        hours = [point.interval_s / 3600 for point in points]
+        self.per_true_unit: Floats = np.where(np.isin(quantities, ENERGY), hours, 1.0)
+        """The plant gives an `energy` channel in kW, which is taken to last the interval."""
 
     def raw(self, sensed: Floats) -> Floats:
         """An exact zero, as on a dead section, stays zero, and no magnitude is negative."""

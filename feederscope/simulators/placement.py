@@ -1,7 +1,8 @@
 """Where a utility would put its meters, for any network.
 
 The substation system watches everything between a source and the first lines. An RTU stands at
-each switch, regulator, capacitor and large DER. Smart meters go to the largest loads.
+each switch, regulator, capacitor and large DER. Smart meters go to the largest loads. PMUs
+stand at the head of each feeder, and the rest at RTU sites.
 """
 
 import math
@@ -20,10 +21,16 @@ from feederscope.network.wiring import GROUND, phase_name
 from feederscope.simulators.config import PlacementSettings
 
 Item = TypeVar("Item")
-Role = Literal["substation", "rtu", "smart_meter"]
+Role = Literal["substation", "rtu", "smart_meter", "pmu"]
 
-VOLTAGE_SIGMA_PU: dict[Role, float] = {"substation": 0.001, "rtu": 0.002, "smart_meter": 0.003}
+VOLTAGE_SIGMA_PU: dict[Role, float] = {
+    "substation": 0.001,
+    "rtu": 0.002,
+    "smart_meter": 0.003,
+    "pmu": 0.001,
+}
 POWER_SIGMA_PCT = 1.0
+_PMU_V_ANGLE_DEG, _PMU_I_ANGLE_DEG, _PMU_I_PCT, _PMU_I_FLOOR_A = 0.05, 0.5, 0.5, 0.2
 _FLOW_FLOOR = 2e-4
 """The least deviation of a branch's power, per unit of the whole network's load."""
 _DEVICE_FLOOR = 2e-3
@@ -52,6 +59,7 @@ def place_meters(circuit: Circuit, settings: PlacementSettings) -> list[Station]
         survey.substation(),
         *survey.rtus(settings.max_rtus),
         *survey.smart_meters(settings),
+        *survey.pmus(settings.max_pmus),
     ]
     return [station for station in stations if station.meters]
 
@@ -71,11 +79,9 @@ class _Survey:
         inside = [unit for unit in self._operable() if self._yard.issuperset(_buses(unit))]
         meters = [meter for unit in inside for meter in self._positions(unit)]
         feeding = {source.terminal.bus: None for source in self._network.sources}
-        for line in self._lines:
-            ends = [end for end, bus in enumerate(_buses(line), 1) if bus in self._yard]
-            if len(ends) == 1 and not line.is_switch:
-                meters += self._flows(line, ends[0])
-                feeding[_buses(line)[ends[0] - 1]] = None
+        for line, end in self._heads():
+            meters += self._flows(line, end)
+            feeding[_buses(line)[end - 1]] = None
         meters += [meter for bus in feeding for meter in self._voltages(bus, "substation")]
         return self._station("substation", "substation", meters)
 
@@ -116,6 +122,32 @@ class _Survey:
         small = [der for der in network.ders if der.kva < _LARGE_DER_KVA]
         devices: list[Device] = [*loads, *small, *network.generators, *network.machines]
         return map(self._smart_meter, devices)
+
+    def pmus(self, most: int) -> Iterator[Station]:
+        heads = list(self._heads())[:most]
+        for line, end in heads:
+            meters = self._phasors(_buses(line)[end - 1])
+            for phase in "abc":
+                meters += [
+                    Meter(Channel(line.name, "i", phase, end), _PMU_I_FLOOR_A, _PMU_I_PCT),
+                    Meter(Channel(line.name, "i_angle", phase, end), _PMU_I_ANGLE_DEG),
+                ]
+            yield self._station("pmu", line.name, meters)
+        sites = dict.fromkeys(_buses(unit)[-1] for unit in self._operable())
+        for bus in _spread([bus for bus in sites if bus not in self._yard], most - len(heads)):
+            yield self._station("pmu", bus, self._phasors(bus))
+
+    def _heads(self) -> Iterator[tuple[Line, int]]:
+        """Each line that leaves the substation, and its end there."""
+        for line in self._lines:
+            ends = [end for end, bus in enumerate(_buses(line), 1) if bus in self._yard]
+            if len(ends) == 1 and not line.is_switch:
+                yield line, ends[0]
+
+    def _phasors(self, bus: str) -> list[Meter]:
+        sizes = self._voltages(bus, "pmu")
+        angles = [size.channel._replace(quantity="v_angle") for size in sizes]
+        return sizes + [Meter(angle, _PMU_V_ANGLE_DEG) for angle in angles]
 
     def _smart_meter(self, device: Device) -> Station:
         """It sees the voltage across its device's first port."""

@@ -13,7 +13,7 @@ from feederscope.network.loads import Load
 from feederscope.network.point import OperatingPoint
 from feederscope.network.wiring import phase_name
 from feederscope.numerics.arrays import Floats
-from feederscope.powerflow import PowerFlow
+from feederscope.powerflow import PowerFlow, State
 from feederscope.powerflow.controls import LocalControls
 from feederscope.services.setpoints import ports_on
 
@@ -43,6 +43,8 @@ class ModelPlant:
         self._point = circuit.nominal
         self._held: Mapping[Channel, float] = {}
         self._remote: set[str] = set()
+        self.state: State | None = None
+        """The last that was solved."""
 
     def measure(self, conditions: Conditions, channels: tuple[Channel, ...]) -> Floats:
         point = self._point.with_load_scale(conditions.load_scale)
@@ -57,7 +59,7 @@ class ModelPlant:
             point = point.with_status(channel.element, bool(value), channel.phase)
         self._leave_local_control({channel.element for channel in commands})
         state = self._flow.solve_at(self._commanded(point, commands))
-        self._point, self._held = state.point, held
+        self.state, self._point, self._held = state, state.point, held
         return state.read(channels)
 
     def _leave_local_control(self, remote: set[str]) -> None:

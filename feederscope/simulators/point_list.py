@@ -18,7 +18,12 @@ _COLUMNS = (
     *("element", "quantity", "phase", "terminal", "sigma", "sigma_pct"),
     *("writable", "min", "max", "max_step", "min_interval_s", "release", "readback"),
 )
-_PROTOCOLS: dict[Role, str] = {"substation": "opcua", "rtu": "modbus", "smart_meter": "mqtt"}
+_PROTOCOLS: dict[Role, str] = {
+    "substation": "opcua",
+    "rtu": "modbus",
+    "smart_meter": "mqtt",
+    "pmu": "c37118",
+}
 _LAST_UNIT = 247
 
 Cells = dict[str, object]
@@ -30,17 +35,18 @@ def write_point_list(path: Path, circuit: Circuit, config: LabConfig) -> None:
 
 
 def _rows(circuit: Circuit, stations: Sequence[Station], config: LabConfig) -> Iterator[Cells]:
-    """A station goes to the first server of its usual protocol, or failing that the first."""
     registers_used: Counter[int] = Counter()
     holdings_used: Counter[int] = Counter()
     commanded: set[str] = set()
-    units = 0
+    units = pmus = 0
     for station in stations:
-        usual = (
-            n for n, each in config.servers.items() if each.protocol == _PROTOCOLS[station.role]
-        )
-        source = next(usual, next(iter(config.servers)))
+        if (source := _server(station, config)) is None:
+            continue
         protocol = config.servers[source].protocol
+        if protocol == "c37118":
+            pmus += 1
+            yield from ({"source": source} | _phasor(each, pmus) for each in station.meters)
+            continue
         units += protocol == "modbus"
         unit = 1 + (units - 1) % _LAST_UNIT
         for meter in station.meters:
@@ -58,6 +64,19 @@ def _rows(circuit: Circuit, stations: Sequence[Station], config: LabConfig) -> I
                     address = _command(protocol, station, meter)
                 yield {"source": source} | address | _measured(meter) | _writable(lever, config)
             commanded.add(element)
+
+
+def _server(station: Station, config: LabConfig) -> str | None:
+    """The first of its usual protocol, or failing that the first. PMUs keep to their own."""
+    protocols = {name: server.protocol for name, server in config.servers.items()}
+    usual = [name for name in protocols if protocols[name] == _PROTOCOLS[station.role]]
+    others = [name for name in protocols if protocols[name] != "c37118" and station.role != "pmu"]
+    return next(iter(usual + others), None)
+
+
+def _phasor(meter: Meter, idcode: int) -> Cells:
+    _, quantity, phase, _ = meter.channel
+    return {"address": f"{idcode}/{quantity[0]}{phase}".upper()} | _measured(meter)
 
 
 def _register(meter: Meter, unit: int, table: str, used: Counter[int]) -> Cells:

@@ -169,6 +169,8 @@ def _keys(table: Mapping[str, object], between: str = "\n") -> str:
 
 def _value(value: object) -> str:
     """JSON's numbers and strings are TOML's too."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, Mapping):
         return f"{{ {_keys(value, ', ')} }}"
     return json.dumps(

@@ -15,7 +15,7 @@ def positions(bench):
 
 def test_each_protocol_has_its_part_of_the_network(tmp_path):
     bench = demo_bench(tmp_path)
-    source = {point.channel.element: point.source for point in bench.points}
+    source = {point.channel.element: point.source for point in reversed(bench.points)}
     assert {source[e] for e in ("transformer.sub", "line.breaker_north", "line.n1")} == {
         "substation"
     }
@@ -58,6 +58,6 @@ def test_one_server_can_carry_everything_under_any_names(tmp_path, protocol):
 def test_any_feeder_gets_meters_that_can_be_read(shared, tmp_path, feeder):
     (tmp_path / "lab.toml").write_text(f"network = '{shared / 'data/feeders' / feeder}'")
     bench = load_bench(tmp_path / "lab.toml")
-    assert {point.source for point in bench.points} == {"substation", "rtus", "meters"}
+    assert {point.source for point in bench.points} == {"substation", "rtus", "meters", "pmus"}
     raw = Lab(bench).advance().raw
     assert all(v > 100 for v, p in zip(raw, bench.points, strict=True) if p.channel.quantity == "v")
