@@ -2,7 +2,8 @@
 
 import base64
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
@@ -20,6 +21,7 @@ from feederscope.errors import FeederscopeError
 from feederscope.files.output import Table
 
 _LINES_A_REQUEST = 5000
+_NEVER_ACCEPTED = (400, 413, 422)
 _READING = ("element", "quantity", "phase", "terminal")
 _SCHEMA = {
     # measurement: (table, tags, fields, each of them a float unless it is in `_TEXT_FIELDS`)
@@ -27,10 +29,12 @@ _SCHEMA = {
     "der": ("ders", ("element",), ("p_kw", "q_kvar", "curve_p_kw", "curve_q_kvar")),
     "control": ("controls", ("element", "quantity"), ("value",)),
     "rejected": ("rejected", _READING, ("value", "estimate", "normalized_residual")),
+    "source": ("sources", ("source",), ("readings", "used", "rejected", "missing", "age_s")),
     "action": ("actions", ("element", "quantity", "phase"), ("before", "after", "reason")),
     "violation": ("violations", ("element", "quantity", "phase"), ("value", "limit")),
 }
 _TEXT_FIELDS = ("reason",)
+_MISSING = ("no_data", "expired", "unknown_age", "bad_quality")
 _CONTROLS = dict.fromkeys([*range(32), 127], " ")
 _IN_TAG = str.maketrans(
     dict.fromkeys(_CONTROLS, r"\ ") | {ord(mark): "\\" + mark for mark in ",= "}
@@ -40,6 +44,14 @@ _IN_TEXT = str.maketrans(_CONTROLS | {ord(mark): "\\" + mark for mark in '"\\'})
 
 class InfluxError(FeederscopeError):
     """InfluxDB was out of reach, or refused a write."""
+
+
+class InfluxRefusalError(InfluxError):
+    """The points themselves are at fault, so sending them again cannot help."""
+
+    def __init__(self, message: str, points: int) -> None:
+        super().__init__(message)
+        self.points = points
 
 
 class InfluxSettings(Settings):
@@ -85,12 +97,21 @@ class Influx:
         self._client.close()
 
     def write(self, result: Result) -> None:
-        lines = to_lines(result, self._mode)
-        while some := list(islice(lines, _LINES_A_REQUEST)):
-            self._post("\n".join(some).encode(errors="replace"))
+        self.send(to_lines(result, self._mode))
 
-    def _post(self, body: bytes) -> None:
-        url = self._settings.url
+    def send(self, lines: Iterable[str]) -> None:
+        """Points that are refused do not keep the later ones from being sent."""
+        refusals, rest = [], iter(lines)
+        while some := list(islice(rest, _LINES_A_REQUEST)):
+            try:
+                self._post(some)
+            except InfluxRefusalError as refusal:
+                refusals.append(refusal)
+        if refusals:
+            raise InfluxRefusalError(str(refusals[0]), sum(each.points for each in refusals))
+
+    def _post(self, lines: list[str]) -> None:
+        url, body = self._settings.url, "\n".join(lines).encode(errors="replace")
         try:
             self._client.api_client.call_api(
                 self._route,
@@ -100,8 +121,12 @@ class Influx:
                 body=body,
             )
         except ApiException as error:
-            answer = f"{error.status} {str(error.message or error.reason).strip()[:300]}"
-            raise InfluxError(f"{url}{self._route} answered {answer}") from None
+            cause = str(error.message or error.reason).strip()
+            message = f"{url}{self._route} answered {error.status} {cause[:300]}"
+            if error.status not in _NEVER_ACCEPTED:
+                raise InfluxError(message) from None
+            dropped = re.search(r"dropped=([1-9]\d*)", cause)
+            raise InfluxRefusalError(message, int(dropped[1]) if dropped else len(lines)) from None
         except (HTTPError, OSError) as error:
             raise InfluxError(f"{url} is out of reach: {error}") from None
 
@@ -122,6 +147,8 @@ def to_lines(result: Result, mode: str) -> Iterator[str]:
     tables = dict(result.tables)
     if isinstance(result, CycleResult):
         tables["rejected"] = _rejected(result.readings)
+        if "source" in result.readings:
+            tables["sources"] = _sources(result.readings)
         messages: dict[str, list[str]] = {}
         for finding in result.findings:
             messages.setdefault(finding.kind, []).append(finding.message)
@@ -135,6 +162,25 @@ def to_lines(result: Result, mode: str) -> Iterator[str]:
     cause, message, _ = result.failure or ("", "", ())
     fields = _fields({"ok": not cause, "cause": cause, "message": message, **result.figures})
     yield f"{'advice' if isinstance(result, AdviceResult) else 'cycle'}{common} {fields} {time_ns}"
+
+
+def line(measurement: str, tags: Mapping[str, str], fields: Mapping[str, object], ns: int) -> str:
+    return f"{measurement}{_tags(tuple(tags), tuple(tags.values()))} {_fields(fields)} {ns}"
+
+
+def _sources(readings: Table) -> Table:
+    source, verdict, age_s = (np.asarray(readings[key]) for key in ("source", "verdict", "age_s"))
+    names, index = np.unique(source, return_inverse=True)
+    youngest_s = np.full(len(names), np.nan)
+    np.fmin.at(youngest_s, index, age_s)
+    return {
+        "source": names.tolist(),
+        "readings": np.bincount(index),
+        "used": np.bincount(index, verdict == "used"),
+        "rejected": np.bincount(index, verdict == "rejected"),
+        "missing": np.bincount(index, np.isin(verdict, _MISSING)),
+        "age_s": youngest_s,
+    }
 
 
 def _rejected(readings: Table) -> Table:
@@ -151,8 +197,12 @@ def _rows(
         np.asarray(table[name], str if name in _TEXT_FIELDS else float).tolist()
         for name in field_names
     ]
-    for label, *values in zip(labels, *columns, strict=True):
-        if fields := _fields(dict(zip(field_names, values, strict=True))):
+    numbers = ",".join(f"{name}=%.8g" for name in field_names)
+    has_text = any(name in _TEXT_FIELDS for name in field_names)
+    for label, values in zip(labels, zip(*columns, strict=True), strict=True):
+        if not has_text and math.isfinite(sum(values)):  # most rows, and several times faster
+            yield _tags(tag_names, label), numbers % values
+        elif fields := _fields(dict(zip(field_names, values, strict=True))):
             yield _tags(tag_names, label), fields
 
 
@@ -172,5 +222,5 @@ def _fields(fields: Mapping[str, object]) -> str:
         elif isinstance(value, bool):
             texts.append(f"{name}={str(value).lower()}")
         elif isinstance(value, int | float) and math.isfinite(value):
-            texts.append(f"{name}={value:.10g}")
+            texts.append(f"{name}={value:.8g}")
     return ",".join(texts)

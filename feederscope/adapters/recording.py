@@ -2,9 +2,9 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import TypeAlias
@@ -34,7 +34,8 @@ FORMAT = Format(
             time_us INTEGER NOT NULL,
             is_cycle INTEGER NOT NULL,
             held BLOB,
-            samples BLOB NOT NULL
+            samples BLOB NOT NULL,
+            ordered_kvar TEXT NOT NULL
         );
         CREATE INDEX frames_by_time ON frames (run, time_us);
         CREATE INDEX key_frames ON frames (run, id, time_us) WHERE held IS NOT NULL;
@@ -80,7 +81,11 @@ class Frame:
     held: Samples | None = None
     """In a key frame, the latest values before `samples`: a replay can start here."""
     is_cycle: bool = True
-    """False for the samples that came after the last cycle."""
+    """False for samples that no cycle followed."""
+    ordered_kvar: Mapping[str, float] = field(default_factory=dict)
+    """Of each DER that the daemon had ordered off its curve."""
+    is_last: bool = False
+    """It ends its run. This is not stored."""
 
 
 class Recorder:
@@ -95,13 +100,22 @@ class Recorder:
         self._database.close()
 
     def write(self, frame: Frame) -> None:
+        try:
+            if len(frame.samples) or not frame.is_last:
+                self._append(frame)
+        finally:
+            if frame.is_last:
+                self._run_ids.pop(frame.run, None)
+
+    def _append(self, frame: Frame) -> None:
         held = None if frame.held is None else _pack(frame.held)
+        blobs = (held, _pack(frame.samples), json.dumps(dict(frame.ordered_kvar)))
         with FORMAT.errors(self._settings.path, "written"):
             run_id = self._run_id(frame.run)
             with self._database:
                 self._database.execute(
-                    "INSERT INTO frames VALUES (NULL, ?, ?, ?, ?, ?)",
-                    (run_id, to_us(frame.time), frame.is_cycle, held, _pack(frame.samples)),
+                    "INSERT INTO frames VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+                    (run_id, to_us(frame.time), frame.is_cycle, *blobs),
                 )
                 if held is not None:
                     self._prune(frame.time)
@@ -181,14 +195,16 @@ def read_frames(path: Path, feeder: str) -> Iterator[Frame]:
 def _frames_of(database: sqlite3.Connection, run_id: int, run: Run) -> Iterator[Frame]:
     # By id and not by time, which repeats itself when the clock is set back.
     rows = database.execute(
-        "SELECT time_us, is_cycle, held, samples FROM frames WHERE +run = :run AND id BETWEEN"
+        "SELECT time_us, is_cycle, held, samples, ordered_kvar FROM frames"
+        " WHERE +run = :run AND id BETWEEN"
         " (SELECT min(id) FROM frames WHERE run = :run) AND"
         " (SELECT max(id) FROM frames WHERE run = :run) ORDER BY id",
         {"run": run_id},
     )
-    for time_us, is_cycle, held, samples in rows:
+    for time_us, is_cycle, held, samples, ordered in rows:
         start = None if held is None else _unpack(held)
-        yield Frame(run, from_us(time_us), _unpack(samples), start, bool(is_cycle))
+        time = from_us(time_us)
+        yield Frame(run, time, _unpack(samples), start, bool(is_cycle), json.loads(ordered))
 
 
 def _pack(samples: Samples) -> bytes:

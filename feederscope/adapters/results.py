@@ -1,5 +1,6 @@
 """What sinks are given. A sink is a function that takes results."""
 
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -15,6 +16,7 @@ from feederscope.powerflow import State
 
 Figures: TypeAlias = Mapping[str, bool | int | float | str]
 """Named values, each always of one type."""
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class Failure(NamedTuple):
@@ -37,7 +39,7 @@ class CycleResult:
     feeder: str
     time: datetime
     tables: Mapping[str, Table]
-    """`readings`; with an estimate, also `voltages`, `branches`, `ders`, `controls`, `loads`."""
+    """`readings`; with an estimate, also `voltages`, `flows`, `ders`, `controls`, `loads`."""
     failure: Failure | None = None
     estimate: Estimate | None = None
     flow: State | None = None
@@ -46,10 +48,20 @@ class CycleResult:
     switched: tuple[tuple[Channel, float], ...] = ()
     """The statuses and taps that have changed since the last estimate, with their new values."""
     figures: Figures = field(default_factory=dict)
+    unheard: tuple[str, ...] = ()
+    """The sources that are still waited for, as the daemon has only just started."""
+    _branches: list[Table] = field(default_factory=list, init=False, repr=False)
 
     @property
     def readings(self) -> Table:
         return self.tables["readings"]
+
+    def branches(self) -> Table:
+        """Both ends of every branch, with error bars, which cost too much for every cycle."""
+        with _ONE_AT_A_TIME:
+            if not self._branches:
+                self._branches.append(self.estimate.branches() if self.estimate else {})
+        return self._branches[0]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -70,12 +82,7 @@ Sink: TypeAlias = Callable[[Result], None]
 
 
 def for_storage(result: Result) -> Result:
-    """What is stored of a result, which is small enough to wait in a queue.
-
-    An estimate holds a factorisation. `branches` is the largest table by far, and a load flow of
-    the stored loads and settings gives its flows again.
-    """
+    """What is stored of a result. It holds no factorisation, so it can wait in a queue."""
     if isinstance(result, AdviceResult):
         return replace(result, advice=None)
-    tables = {name: table for name, table in result.tables.items() if name != "branches"}
-    return replace(result, tables=tables, estimate=None, flow=None)
+    return replace(result, estimate=None, flow=None)

@@ -38,8 +38,11 @@ class Format:
     steps: tuple[str, ...]
     """The SQL that leads from each version to the next, from an empty file. Only ever append."""
 
-    def open(self, path: Path, *, write: bool) -> sqlite3.Connection:
-        """A connection to a file of this format, for one thread at a time."""
+    def open(self, path: Path, *, write: bool, alone: bool = False) -> sqlite3.Connection:
+        """A connection to a file of this format, for one thread at a time.
+
+        With `alone`, no other connection can use the file until this one is closed.
+        """
         with self.errors(path, "written" if write else "read"):
             if write:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -49,6 +52,8 @@ class Format:
             address = f"{path.absolute().as_uri()}?mode={'rw' if write else 'ro'}"
             database = sqlite3.connect(address, uri=True, check_same_thread=False)
             try:
+                if alone:
+                    database.execute("PRAGMA locking_mode = EXCLUSIVE")
                 version = self._version(database, path, may_be_empty=write)
                 if write:
                     self._upgrade(database, version)
@@ -66,6 +71,8 @@ class Format:
             cause = getattr(error, "strerror", error)
             if isinstance(error, FileExistsError):
                 cause = "its folder is a file"
+            if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
+                cause = "another program has it locked"
             raise InputError(f"{path}: the {self.name} cannot be {verb}: {cause}") from error
 
     def _version(self, database: sqlite3.Connection, path: Path, *, may_be_empty: bool) -> int:

@@ -14,7 +14,6 @@ from feederscope.errors import InputError
 if TYPE_CHECKING:
     from feederscope.adapters.results import Result, Sink
     from feederscope.services.config import Config
-    from feederscope.services.site import Site
 
 
 def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -23,6 +22,7 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     run = commands.add_parser("run", help=about, description=about)
     run.add_argument("config", metavar="CONFIG", type=Path, help="the daemon's TOML file")
     run.add_argument("--verbose", action="store_true", help="print a line for every result")
+    run.add_argument("--log", choices=("text", "json"), default="text", help="the log's format")
     run.set_defaults(run=_run)
 
     about = "run recorded readings through the daemon's cycle"
@@ -44,10 +44,10 @@ def _run(arguments: argparse.Namespace) -> int:
     import asyncio
 
     from feederscope.services.logs import start_logging
-    from feederscope.services.site import load_site
+    from feederscope.services.serve import serve
 
-    start_logging()
-    asyncio.run(_serve(load_site(arguments.config), [_show] if arguments.verbose else []))
+    start_logging(as_json=arguments.log == "json")
+    asyncio.run(serve(arguments.config, [_show] if arguments.verbose else [], _show_url))
     if any(thread.daemon for thread in threading.enumerate()):
         # A solve or a sink outlasted the stop. Our files are closed, and tearing the interpreter
         # down under it could crash.
@@ -56,14 +56,8 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-async def _serve(site: "Site", sinks: list["Sink"]) -> None:
-    from feederscope.services.daemon import Daemon
-    from feederscope.services.signals import stop_on_signals
-
-    with stop_on_signals() as stop:
-        async with Daemon(site, sinks) as daemon:
-            print(f"feederscope is serving {daemon.url}", flush=True)
-            await stop.wait()
+def _show_url(url: str) -> None:
+    print(f"feederscope is serving {url}", flush=True)
 
 
 def _replay(arguments: argparse.Namespace) -> int:

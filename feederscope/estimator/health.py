@@ -77,6 +77,8 @@ class MeterHealth:
         is_absent = (readings.verdict == Verdict.BAD_QUALITY) | (
             readings.verdict == Verdict.EXPIRED
         )
+        if readings.scan.withheld is not None:
+            is_absent &= ~readings.scan.withheld
         is_heard = ~is_absent & (readings.probes.kind >= 0)
         self._was_heard |= is_heard
         silent = {

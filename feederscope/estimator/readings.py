@@ -9,7 +9,7 @@ from typing import Literal, Self
 import numpy as np
 
 from feederscope.network.channel import Channel
-from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.arrays import Bools, Floats, Ints
 
 Quality = Literal["good", "uncertain", "bad"]
 QUALITIES: tuple[Quality, ...] = ("good", "uncertain", "bad")
@@ -43,6 +43,8 @@ class Scan:
     age_s: Floats
     interval_s: Floats | None = None
     """Needed where there are `energy` readings."""
+    withheld: Bools | None = None
+    """Readings that are marked bad only to leave them out: their meters are not silent."""
 
     @classmethod
     def of(cls, time: datetime, readings: Iterable[Reading]) -> Self:

@@ -58,7 +58,7 @@ class Optimizer:
         self._flow.start_from(state)
         before = self._flow.solve_at(replace(state.point, circuit=self.circuit), controls=False)
         constraints = self._constraints(before.injections.equations.topology)
-        sigma = _sigma(constraints, estimate) if estimate else np.zeros(constraints.count)
+        sigma = excess_sigma(constraints, estimate) if estimate else np.zeros(constraints.count)
         margin = ndtri(self.study.limits.confidence) * sigma
         task = Task(
             self._solve,
@@ -134,7 +134,7 @@ class Optimizer:
         return self._solve(replace(point, der_kvar=set_points, der_extra_kvar=0 * kvar))
 
 
-def _sigma(constraints: Constraints, estimate: Estimate) -> Floats:
+def excess_sigma(constraints: Constraints, estimate: Estimate) -> Floats:
     """Of each row's excess. The gradient is taken in the estimator's own frame of angles."""
     turn = np.exp(1j * estimate.frame_rad)
     gradient = constraints.gradient(constraints.phasors(estimate)) @ phasor_map(estimate) / turn

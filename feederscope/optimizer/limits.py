@@ -107,6 +107,11 @@ class Constraints:
         gradient: Sparse = diagonal(self._weight) @ rows
         return gradient
 
+    def spans(self) -> Iterator[tuple[Family, slice]]:
+        """Each family, and where its rows are."""
+        for family, start in zip(self._families, self._starts.tolist(), strict=False):
+            yield family, slice(start, start + len(family.limit))
+
     def describe(self, row: int, excess: float, margin: float) -> Violation:
         """`excess` includes the `margin`."""
         family = self._families[int(np.searchsorted(self._starts, row, "right")) - 1]

@@ -6,18 +6,20 @@ Nothing here reads a clock or a socket. The daemon and a replay both call it, an
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from feederscope.adapters.results import AdviceResult, CycleResult, Failure, Figures
-from feederscope.errors import SolveError
+from feederscope.errors import SolveError, listed
 from feederscope.estimator.estimate import Estimate
-from feederscope.estimator.estimator import Estimator
 from feederscope.estimator.findings import Finding
 from feederscope.estimator.readings import QUALITIES
 from feederscope.files.output import Table
 from feederscope.network.channel import DISCRETE, Channel
+from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Bools
 from feederscope.optimizer import Advice, Optimizer
 from feederscope.powerflow import PowerFlow, State
@@ -39,23 +41,37 @@ class Cycle:
 
     def __init__(self, feeder: Feeder) -> None:
         self._feeder = feeder
-        self._estimator = Estimator(feeder.circuit, feeder.settings.estimator.pseudo_sigma)
+        self._estimator = feeder.settings.estimator.build(feeder.circuit)
         self._flow = PowerFlow(feeder.circuit)
         self._der_kva = {der.name: der.kva for der in feeder.circuit.network.ders}
         self._positions: dict[Channel, float] = {}
+        self._first: datetime | None = None
+        self._has_started = False
         self._bugs = Throttle(_log)
 
     def run(self, intake: Intake) -> CycleResult:
         """Never raises: a cycle that fails is a result that says why."""
+        unheard = self._unheard(intake)
         try:
-            return self._succeed(intake)
+            return self._succeed(intake, unheard)
         except Exception as error:
             if not isinstance(error, SolveError):
                 self._bugs.warn(f"{self._feeder.name}: a bug stopped the cycle", traceback=True)
             tables = {"readings": _readings(intake, None)}
             return CycleResult(self._feeder.name, intake.scan.time, tables, Failure.of(error))
 
-    def _succeed(self, intake: Intake) -> CycleResult:
+    def _unheard(self, intake: Intake) -> tuple[str, ...]:
+        """At first, the estimate rests on whichever source was quickest, and on the model."""
+        if self._has_started or "source" not in intake.origin:
+            return ()
+        self._first = self._first or intake.scan.time
+        source = np.asarray(intake.origin["source"])
+        unheard = set(source.tolist()) - set(source[intake.left_out != "no_data"].tolist())
+        waited_s = abs((intake.scan.time - self._first).total_seconds())
+        self._has_started = not unheard or waited_s >= self._feeder.settings.startup_s
+        return () if self._has_started else tuple(sorted(unheard))
+
+    def _succeed(self, intake: Intake, unheard: tuple[str, ...]) -> CycleResult:
         is_discrete = np.array([each.quantity in DISCRETE for each in intake.scan.channels], bool)
         estimate = self._estimate(intake, is_discrete)
         readings = _readings(intake, estimate)
@@ -66,7 +82,7 @@ class Cycle:
 
         findings = list(estimate.findings)
         try:
-            flow = self._flow.solve_at(estimate.point, controls=False)
+            flow = self._flow.solve_at(_as_ordered(estimate.point, intake), controls=False)
         except SolveError as error:
             flow = None
             findings.append(Finding("no_load_flow", error.elements, f"load flow: {error}"))
@@ -78,7 +94,7 @@ class Cycle:
         tables = {
             "readings": readings,
             "voltages": estimate.voltages(limits.v_min_pu, limits.v_max_pu),
-            "branches": estimate.branches(),
+            "flows": _flows(estimate, self._feeder.settings.estimator.pseudo),
             "ders": ders,
             "controls": estimate.controls(),
             "loads": estimate.loads(),
@@ -92,6 +108,7 @@ class Cycle:
             findings=tuple(findings),
             switched=self._switched(intake, used & is_discrete),
             figures=_figures(estimate, used),
+            unheard=unheard,
         )
 
     def _estimate(self, intake: Intake, is_discrete: Bools) -> Estimate:
@@ -139,7 +156,9 @@ class Adviser:
         self, cycle: CycleResult, should_stop: Callable[[], bool] | None = None
     ) -> AdviceResult:
         """Advice on a cycle that has an estimate. Never raises."""
-        if cycle.estimate is None or not cycle.estimate.consistent:
+        if cycle.unheard:
+            failure = Failure("starting", f"nothing has come yet from {listed(cycle.unheard)}")
+        elif cycle.estimate is None or not cycle.estimate.consistent:
             failure = Failure("inconsistent", "the estimate does not pass the chi-square test")
         elif cycle.flow is None:
             failure = Failure("no_load_flow", "the estimated loads have no load flow")
@@ -152,6 +171,21 @@ class Adviser:
                     self._bugs.warn(f"{cycle.feeder}: a bug stopped the OPF", traceback=True)
                 failure = Failure.of(error)
         return AdviceResult(cycle.feeder, cycle.time, failure=failure)
+
+
+def _as_ordered(point: OperatingPoint, intake: Intake) -> OperatingPoint:
+    if not intake.ordered_kvar:
+        return point
+    names = (der.name for der in point.circuit.network.ders)
+    return replace(point, der_kvar=np.array([intake.ordered_kvar.get(n, np.nan) for n in names]))
+
+
+def _flows(estimate: Estimate, is_all_known: bool) -> Table:
+    """Into each branch at its first terminal. Only error bars can tell what is unobservable."""
+    table = State.branches(estimate) if is_all_known else estimate.branches()
+    is_first = table["terminal"] == 1
+    columns = ("element", "phase", "amps", "p_kw", "q_kvar", "loading_pct")
+    return {name: table[name][is_first] for name in columns}
 
 
 def _readings(intake: Intake, estimate: Estimate | None) -> Table:

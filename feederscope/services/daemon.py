@@ -1,63 +1,71 @@
 """The control-room daemon: sources, cycles, sinks and HTTP, started and stopped together."""
 
 import asyncio
+import gc
 import time
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, ExitStack, closing, suppress
+from datetime import UTC, datetime
+from functools import partial
 from types import TracebackType
-from typing import Self, TypeVar
+from typing import Self, get_args
 
-from feederscope.adapters.influxdb import Influx
-from feederscope.adapters.recording import Recorder
-from feederscope.adapters.results import Result, Sink, for_storage
-from feederscope.services.history import History
+from fastapi import APIRouter
+
+from feederscope.adapters.results import Sink
+from feederscope.errors import InputError, listed
+from feederscope.services.alarms import Alarms, Condition
+from feederscope.services.archive import Archive
+from feederscope.services.config import Config
+from feederscope.services.desk import Desk
 from feederscope.services.http.api import create_app
+from feederscope.services.http.guard import Guard
 from feederscope.services.http.server import listen, serving, url_of
 from feederscope.services.ingest import Link
+from feederscope.services.journal import Journal, Severity
+from feederscope.services.logs import hide
 from feederscope.services.metrics import Metrics
-from feederscope.services.outlet import Outlet
-from feederscope.services.priority import Priority
+from feederscope.services.outputs import STOP_WITHIN_S, Outputs
 from feederscope.services.runner import Runner
-from feederscope.services.site import Site
+from feederscope.services.site import Site, secrets_of
+from feederscope.services.tasks import Tasks
 
-Item = TypeVar("Item")
-
-STOP_WITHIN_S = 5.0
-"""For the cycles under way, and again for the sinks. History and recording always finish."""
 _CONNECT_WITHIN_S = 5.0
-_QUEUED_RESULTS = 120
-_QUEUED_FRAMES = 3600
-"""Of each feeder."""
+_LONGEST_CHECK_S = 1.0
+_PRUNE_EVERY_S = 3600.0
 
 
 class Daemon:
     """Runs for as long as its `async with` block does. Each of `sinks` gets its own thread."""
 
     url: str
+    desk: Desk
 
-    def __init__(self, site: Site, sinks: Iterable[Sink] = ()) -> None:
-        self._site = site
-        self._extra_sinks = list(sinks)
-        self._metrics = Metrics()
-        self._stores: list[Outlet[Result]] = []
-        self._extras: list[Outlet[Result]] = []
+    def __init__(
+        self, site: Site, sinks: Iterable[Sink] = (), routers: Iterable[APIRouter] = ()
+    ) -> None:
+        self._first_site, self._sinks, self._routers = site, list(sinks), list(routers)
+        self._runners: list[Runner] = []
+        self._tasks = Tasks()
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        config = self._site.config
+        site = self._first_site
         async with AsyncExitStack() as stack:
             # The port comes first: a second daemon must stop before it touches the first's files.
-            listener = stack.enter_context(listen(config.http))
-            self.url = url_of(listener)
+            listener = stack.enter_context(listen(site.config.http))
+            self.url = url_of(listener, site.config.http)
             threads = ExitStack()
             stack.push_async_callback(asyncio.to_thread, threads.close)
-            runners = await asyncio.to_thread(self._start_threads, threads)
-            inboxes = [runner.inbox for runner in runners]
-            links = [Link(*source, inboxes, self._metrics) for source in config.sources.items()]
-            app = create_app([runner.board for runner in runners], links, self._metrics)
-            await stack.enter_async_context(serving(app, listener))
-            await stack.enter_async_context(_running(runners, links))
+            await asyncio.to_thread(self._open, site, threads)
+            stack.push_async_callback(self._stop)
+            await self._take_over(site, await asyncio.to_thread(self._build, site))
+            app = create_app(self.desk, self._routers)
+            app.state.guard = self.desk.guard
+            await stack.enter_async_context(serving(app, listener, site.config.http))
+            self._tasks.start(self, "health checks", self._check_forever)
             self._stack = stack.pop_all()
+        del self._first_site  # a reload must be able to free it
         return self
 
     async def __aexit__(
@@ -68,50 +76,138 @@ class Daemon:
     ) -> None:
         await self._stack.aclose()
 
-    def _start_threads(self, stack: ExitStack) -> list[Runner]:
-        """Open the sinks and then the feeders, so that they close in the order that data flows."""
-        config = self._site.config
-        history = stack.enter_context(closing(History(config.history.path, config.history)))
-        recorder = stack.enter_context(closing(Recorder(config.recording)))
-        frames = self._outlet("recording", recorder.write, _QUEUED_FRAMES)
-        stack.callback(frames.close)
-        self._stores = [self._outlet("history", history.write, _QUEUED_RESULTS)]
-        stack.callback(self._stores[0].close)
+    async def reload(self, site: Site) -> None:
+        """Change to another configuration, or raise InputError and go on as before."""
+        if keys := _needing_restart(self.desk.site.config, site.config):
+            raise InputError(f"a change of {listed(keys)} needs a restart")
+        runners = await asyncio.to_thread(self._build, site)
+        try:
+            await asyncio.to_thread(self._configure, site)
+        except BaseException:
+            await asyncio.to_thread(_close, runners)
+            raise
+        await self._take_over(site, runners)
+        await asyncio.to_thread(self.desk.journal.note, "", "daemon", "configuration reloaded")
+        gc.collect()  # a model is full of reference cycles, and as large as anything here
 
-        optional: list[Outlet[Result]] = []
-        if config.influxdb is not None:
-            influx = stack.enter_context(closing(Influx(config.influxdb, "live")))
-            optional.append(self._outlet("influxdb", influx.write, _QUEUED_RESULTS))
-            self._stores += optional
-        self._extras = [
-            self._outlet(f"sink {number}", sink, _QUEUED_RESULTS)
-            for number, sink in enumerate(self._extra_sinks, 1)
-        ]
-        stack.callback(_close_in_time, optional + self._extras)
+    def _open(self, site: Site, stack: ExitStack) -> None:
+        config = site.config
+        _hide_secrets(config)
+        guard = Guard(config.http)
+        journal = stack.enter_context(closing(Journal(config.journal)))
+        alarms, archive = Alarms(journal, config.alarms), Archive(config.history.path)
+        self.desk = Desk(site, guard, journal, alarms, archive, Metrics())
+        journal.on_change = self.desk.announce
+        self._outputs = Outputs(self.desk, self._sinks, stack)
+        journal.note("", "daemon", "started")
+        stack.callback(journal.note, "", "daemon", "stopped")
+        stack.callback(lambda: _close(self._runners))
 
+    def _configure(self, site: Site) -> None:
+        _hide_secrets(site.config)
+        self._outputs.spool_to(site.config.influxdb)
+        self.desk.guard.configure(site.config.http)
+        self.desk.alarms.settings = site.config.alarms
+
+    def _build(self, site: Site) -> list[Runner]:
         runners: list[Runner] = []
-        stack.callback(_close_in_time, runners)
-        common = (config.cycle_s, self._metrics, Priority(), frames.put, self._publish)
-        for feeder in self._site.feeders:
-            runners.append(Runner(feeder, *common))
+        with ExitStack() as on_failure:
+            on_failure.callback(_close, runners)
+            outputs = self._outputs.record, self._outputs.publish
+            for feeder in site.feeders:
+                runners.append(Runner(feeder, site, self.desk, *outputs))
+            on_failure.pop_all()
         return runners
 
-    def _outlet(self, name: str, take: Callable[[Item], None], capacity: int) -> Outlet[Item]:
-        lost = self._metrics.lost.labels(name).inc
-        return Outlet(name, take, capacity * len(self._site.feeders), lost)
+    async def _take_over(self, site: Site, runners: list[Runner]) -> None:
+        """Sources that have not changed stay connected, and their readings go on without a gap."""
+        desk, sources, inboxes = self.desk, site.config.sources, [each.inbox for each in runners]
+        kept = {
+            link.name: link
+            for link in desk.links
+            if link.name in sources and link.serves(sources[link.name], inboxes)
+        }
+        retired = {runner.station.name: runner for runner in self._runners}
+        gone = [link for link in desk.links if link.name not in kept]
+        await self._tasks.stop([*retired.values(), *gone])
+        for runner in retired.values():
+            runner.retire()
+        for link in kept.values():
+            link.route(inboxes)
+        links = [
+            kept.get(name) or Link(name, sources[name], inboxes, desk.metrics) for name in sources
+        ]
+        desk.metrics.connected.clear()
+        for link in links:
+            desk.metrics.connected.labels(link.name).set_function(
+                partial(getattr, link, "connected")
+            )
+            if link.name not in kept:
+                self._tasks.start(link, f"source {link.name}", link.run)
 
-    def _publish(self, result: Result) -> None:
-        stored = for_storage(result)
-        for outlet in self._stores:
-            outlet.put(stored)
-        for outlet in self._extras:
-            outlet.put(result)
+        self._runners = runners
+        await asyncio.to_thread(_close, retired.values())
+        desk.site, desk.links, desk.stations = site, links, [each.station for each in runners]
+        await asyncio.to_thread(desk.alarms.keep_only, {each.name for each in desk.stations})
+        for runner in runners:
+            name = runner.station.name
+            if name in retired:
+                runner.inherit(retired[name], kept)
+            self._tasks.start(runner, f"cycles of {name}", partial(_once_connected, runner, links))
+            self._tasks.start(runner, f"dispatch of {name}", runner.station.dispatcher.run)
+
+    async def _stop(self) -> None:
+        await self._tasks.stop()
+        for runner in self._runners:
+            runner.retire()
+
+    async def _check_forever(self) -> None:
+        pruned = -_PRUNE_EVERY_S
+        while True:
+            await asyncio.sleep(min(self.desk.site.config.cycle_s, _LONGEST_CHECK_S))
+            await asyncio.to_thread(self._check_health)
+            if time.monotonic() - pruned >= _PRUNE_EVERY_S:
+                pruned = time.monotonic()
+                await asyncio.to_thread(self.desk.journal.prune, datetime.now(UTC))
+
+    def _check_health(self) -> None:
+        desk = self.desk
+        found = [*_of_links(desk.links), *self._outputs.conditions()]
+        desk.alarms.update("", "health", found, datetime.now(UTC))
+        for runner in self._runners:
+            runner.watch.check_health()
+        active = [alarm.severity for alarm in desk.alarms.current() if alarm.active]
+        for severity in get_args(Severity):
+            desk.metrics.alarms.labels(severity).set(active.count(severity))
 
 
-def _close_in_time(parts: Iterable[Outlet[Result] | Runner]) -> None:
+def _of_links(links: Iterable[Link]) -> Iterator[Condition]:
+    for link in (link for link in links if link.is_used):
+        name = f"source {link.name}"
+        if not link.connected:
+            yield Condition("source_down", link.name, f"{name}: {link.error or 'not connected'}")
+        elif link.silent or not link.was_heard:
+            message = f"{name} is connected, but gave no usable reading in {link.patience_s:g} s"
+            yield Condition("source_silent", link.name, message, in_dead_band=not link.silent)
+
+
+def _needing_restart(old: Config, new: Config) -> list[str]:
+    tables = ("history", "recording", "journal")
+    keys = [f"[{table}]" for table in tables if getattr(old, table) != getattr(new, table)]
+    of_socket = ("host", "port", "certificate", "key")
+    return keys + [f"http.{k}" for k in of_socket if getattr(old.http, k) != getattr(new.http, k)]
+
+
+def _hide_secrets(config: Config) -> None:
+    for _, secret in secrets_of(config):
+        with suppress(InputError):  # whoever needs it will say that it is missing
+            hide(secret.reveal())
+
+
+def _close(runners: Iterable[Runner]) -> None:
     deadline = time.monotonic() + STOP_WITHIN_S
-    for part in parts:
-        part.close(deadline)
+    for runner in runners:
+        runner.close(deadline)
 
 
 async def _once_connected(runner: Runner, links: Sequence[Link]) -> None:
@@ -121,16 +217,3 @@ async def _once_connected(runner: Runner, links: Sequence[Link]) -> None:
             for link in links:
                 await link.tried.wait()
     await runner.run()
-
-
-@asynccontextmanager
-async def _running(runners: Iterable[Runner], links: Sequence[Link]) -> AsyncIterator[None]:
-    async with asyncio.TaskGroup() as tasks:
-        running = [tasks.create_task(link.run()) for link in links]
-        running += [tasks.create_task(_once_connected(runner, links)) for runner in runners]
-        try:
-            yield
-        finally:
-            # More than once: a library may swallow a cancellation, or hang as it says goodbye.
-            while running := [task for task in running if task.cancel()]:
-                await asyncio.wait(running, timeout=1)

@@ -86,6 +86,8 @@ class Export:
         tables = dict(result.tables)
         if isinstance(result, CycleResult):
             tables |= {"readings": columns(result.readings), "cycles": _outcome(result)}
+            if result.estimate is not None:
+                tables["branches"] = result.branches()
         elif result.advice is not None and result.advice.actions:
             tables["advised_voltages"] = result.advice.after.voltages()
         for name in self._writers.keys() & tables.keys():

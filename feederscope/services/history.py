@@ -3,7 +3,7 @@
 import hashlib
 import json
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
@@ -25,7 +25,7 @@ FORMAT = Format(
     steps=(
         """
         CREATE TABLE results (
-            id INTEGER PRIMARY KEY,
+            id INTEGER PRIMARY KEY AUTOINCREMENT,
             feeder TEXT NOT NULL,
             kind TEXT NOT NULL,
             time_us INTEGER NOT NULL,
@@ -41,6 +41,7 @@ FORMAT = Format(
             columns BLOB NOT NULL,
             PRIMARY KEY (result, name)
         );
+        CREATE TABLE unsent (result INTEGER PRIMARY KEY REFERENCES results ON DELETE CASCADE);
         """,
     ),
 )
@@ -70,6 +71,10 @@ class History:
     def __init__(self, path: Path, retention: Retention | None = None) -> None:
         self._path = path
         self._retention = retention
+        self.spools = False
+        """Whether each result is marked, in its own transaction, as due to InfluxDB."""
+        self.on_spool_loss: Callable[[], None] = lambda: None
+        self._labels: dict[tuple[str, str], tuple[dict[str, list[Any]], bytes, bytes]] = {}
         self._database = FORMAT.open(path, write=True)
         self._database.execute("PRAGMA foreign_keys = ON")
 
@@ -87,19 +92,26 @@ class History:
             ).lastrowid
             for name, table in for_storage(result).tables.items():
                 labels = [column for column in table if is_cycle and column in _LABELS]
-                stored = (row, name, *self._split(table, labels))
+                stored = (row, name, *self._split((result.feeder, name), table, labels))
                 database.execute("INSERT INTO tables VALUES (?, ?, ?, ?)", stored)
+            if self.spools:
+                database.execute("INSERT INTO unsent VALUES (?)", (row,))
             if self._retention is not None:
                 self._prune(self._retention, result.time)
 
-    def _split(self, table: Table, labels: list[str]) -> tuple[bytes | None, bytes]:
+    def _split(
+        self, key: tuple[str, str], table: Table, labels: list[str]
+    ) -> tuple[bytes | None, bytes]:
         """The digest under which the labels are stored, and the blob of the other columns."""
         kept = [name for name in table if name not in (*labels, *_NOT_KEPT)]
         values = pack({name: _single(table[name]) for name in kept})
         if not labels:
             return None, values
-        blob = pack({name: table[name] for name in labels})
-        digest = hashlib.blake2b(blob, digest_size=16).digest()
+        names = {name: _listed(table[name]) for name in labels}
+        if key not in self._labels or self._labels[key][0] != names:
+            blob = pack({name: table[name] for name in labels})
+            self._labels[key] = names, hashlib.blake2b(blob, digest_size=16).digest(), blob
+        _, digest, blob = self._labels[key]
         self._database.execute("INSERT OR IGNORE INTO labels VALUES (?, ?)", (digest, blob))
         return digest, values
 
@@ -111,6 +123,8 @@ class History:
             too_old = time_us < retention.oldest_us(now)
             if not too_old and (time_us >= to_us(now) or not retention.is_full(self._database)):
                 return
+            if self._database.execute("DELETE FROM unsent WHERE result = ?", (row,)).rowcount:
+                self.on_spool_loss()
             self._database.execute("DELETE FROM results WHERE id = ?", (row,))
 
 
@@ -131,10 +145,10 @@ def read_history(
             (feeder, kind, *span),
         )
         for row, time_us, summary in results:
-            yield Entry(from_us(time_us), json.loads(summary), _tables(database, row))
+            yield Entry(from_us(time_us), json.loads(summary), read_tables(database, row))
 
 
-def _tables(database: sqlite3.Connection, row: int) -> dict[str, Table]:
+def read_tables(database: sqlite3.Connection, row: int) -> dict[str, Table]:
     stored = database.execute(
         "SELECT name, labels.columns, tables.columns FROM tables"
         " LEFT JOIN labels ON digest = tables.labels WHERE result = ?",
@@ -143,6 +157,10 @@ def _tables(database: sqlite3.Connection, row: int) -> dict[str, Table]:
     return {
         name: (unpack(labels) if labels else {}) | unpack(values) for name, labels, values in stored
     }
+
+
+def _listed(values: Any) -> list[Any]:
+    return values.tolist() if isinstance(values, np.ndarray) else list(values)
 
 
 def _single(values: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -51,19 +52,45 @@ class Link:
         self.readings = self.dropped = 0
         self.last_reading_s: float | None = None
         self.last_drop: str | None = None
+        self._made, self._heard = time.monotonic(), -math.inf
 
+        self.route(inboxes)
+        self._settings, self._signals = settings, self._signals_in(inboxes)
+        self._source: Source = partial(settings.connect, self._signals)
+        self._reading_count = metrics.readings.labels(self.protocol)
+        self._drop_count = metrics.dropped.labels(name)
+        self._throttle = Throttle(_log)
+
+    @property
+    def silent(self) -> bool:
+        """Whether even its fastest points have expired for want of a usable reading."""
+        return time.monotonic() - max(self._heard, self._made) > self.patience_s
+
+    @property
+    def is_used(self) -> bool:
+        return bool(self._routes)
+
+    @property
+    def was_heard(self) -> bool:
+        return math.isfinite(self._heard)
+
+    def serves(self, settings: SourceSettings, inboxes: Sequence[Inbox]) -> bool:
+        """Whether this connection can stay as it is under another configuration."""
+        return settings == self._settings and set(self._signals_in(inboxes)) == set(self._signals)
+
+    def route(self, inboxes: Sequence[Inbox]) -> None:
         self._routes: dict[str, list[tuple[Inbox, int]]] = {}
         for inbox in inboxes:
             for index, (source, key) in enumerate(inbox.signals):
-                if source == name:
+                if source == self.name:
                     self._routes.setdefault(key, []).append((inbox, index))
-        points = (point for inbox in inboxes for point in inbox.points if point.source == name)
-        signals: list[Any] = list(dict.fromkeys(point.signal for point in points))
-        self._source: Source = partial(settings.connect, signals)
-        self._reading_count = metrics.readings.labels(self.protocol)
-        self._drop_count = metrics.dropped.labels(name)
-        metrics.connected.labels(name).set_function(lambda: self.connected)
-        self._throttle = Throttle(_log)
+        self.patience_s = min((p.max_age_s for p in self._points_in(inboxes)), default=math.inf)
+
+    def _points_in(self, inboxes: Sequence[Inbox]) -> list[Point]:
+        return [point for inbox in inboxes for point in inbox.points if point.source == self.name]
+
+    def _signals_in(self, inboxes: Sequence[Inbox]) -> list[Any]:
+        return list(dict.fromkeys(point.signal for point in self._points_in(inboxes)))
 
     async def run(self) -> None:
         """Listen until cancelled, connecting again after any failure, ever more slowly."""
@@ -98,23 +125,26 @@ class Link:
                 self.connected = False
 
     def _deliver(self, batch: Batch) -> None:
-        readings = 0
+        readings, is_usable = 0, False
         for item in batch:
             if isinstance(item, Dropped):
-                self.dropped, self.last_drop = self.dropped + 1, item.reason
+                self.dropped, self.last_drop = self.dropped + 1, one_line(item.reason)
                 self._drop_count.inc()
                 self._throttle.warn(f"source {self.name}: dropped {item.reason}")
                 continue
             readings += 1
             key, value, quality, *times_s = item
+            is_usable |= quality != "bad"
             for inbox, index in self._routes[key]:
                 inbox.rows.append((index, value, QUALITIES.index(quality), *times_s))
+        if is_usable:
+            self._heard = time.monotonic()
         if readings:
             self.readings, self.last_reading_s = self.readings + readings, time.time()
             self._reading_count.inc(readings)
 
     def _report(self, error: Exception) -> None:
-        message = str(error) or type(error).__name__
+        message = one_line(str(error) or type(error).__name__)
         if message != self.error:
             _log.warning("%s", one_line(f"source {self.name}: {message}; trying again"))
         self.error = message

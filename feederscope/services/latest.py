@@ -1,8 +1,8 @@
 """The latest-value table: samples go in, and a scan comes out for any instant."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
@@ -13,7 +13,7 @@ from feederscope.adapters.source import UNKNOWN_AGE
 from feederscope.estimator.readings import QUALITIES, Scan
 from feederscope.files.output import Table
 from feederscope.network.channel import DISCRETE, ENERGY
-from feederscope.numerics.arrays import Bools, Floats
+from feederscope.numerics.arrays import Bools, Floats, Ints
 from feederscope.services.points import Point
 from feederscope.services.site import Feeder
 
@@ -31,6 +31,8 @@ class Intake:
     origin: Table
     left_out: NDArray[np.str_]
     """Why a reading was not offered to the estimator; blank if it was."""
+    ordered_kvar: Mapping[str, float] = field(default_factory=dict)
+    """Of each DER that is under orders, and so off its curve."""
 
     @classmethod
     def of(cls, scan: Scan) -> "Intake":
@@ -41,6 +43,13 @@ class Intake:
 def signals_of(points: Sequence[Point]) -> tuple[tuple[str, str], ...]:
     """The source and key of each signal that the points read. Samples index into these."""
     return tuple(dict.fromkeys((point.source, point.signal.key) for point in points))
+
+
+def renumbered(samples: Samples, signal_now: Ints) -> Samples:
+    """For another point list, given each signal's index in that, or -1."""
+    kept = samples.compress(signal_now[samples["signal"]] >= 0)
+    kept["signal"] = signal_now[kept["signal"]]
+    return kept
 
 
 class LatestValues:
@@ -80,7 +89,7 @@ class LatestValues:
                 newest[signal], held_s[signal], values[signal] = row, time_s, value
         self._held[list(newest)] = samples[list(newest.values())]
 
-    def intake(self, time: datetime) -> Intake:
+    def intake(self, time: datetime, ordered_kvar: Mapping[str, float] | None = None) -> Intake:
         held = self._held[self._signal]
         with np.errstate(over="ignore", invalid="ignore"):
             value = held["value"] * self._scale + self._offset
@@ -107,8 +116,9 @@ class LatestValues:
             "arrival_time": _times(held["arrival_s"]),
         }
         age_s[~offered] = 0
-        scan = Scan(time, self._channels, value, sigma, quality, age_s, self._interval_s)
-        return Intake(scan, origin, left_out)
+        withheld = superseded & valid
+        scan = Scan(time, self._channels, value, sigma, quality, age_s, self._interval_s, withheld)
+        return Intake(scan, origin, left_out, ordered_kvar or {})
 
 
 class _Switching:

@@ -1,19 +1,42 @@
 """The daemon's log."""
 
+import json
 import logging
 import math
 import time
+from datetime import UTC, datetime
 
 _LIBRARIES = ("asyncua", "mqtt", "pymodbus", "urllib3")
 """Each logs every failed attempt, often with a traceback. We report their failures ourselves."""
+_SHORTEST_HIDDEN = 4
+"""Hiding a shorter secret would garble the words around it, and so give it away."""
+_secrets: tuple[str, ...] = ()
 
 
-def start_logging() -> None:
+class _Text(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC)
+        return _hidden(f"{time:%Y-%m-%dT%H:%M:%SZ} {record.levelname} {super().format(record)}")
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": _hidden(record.getMessage()),
+            **getattr(record, "facts", {}),
+        }
+        if record.exc_info:
+            line["traceback"] = _hidden(self.formatException(record.exc_info))
+        return json.dumps(line)
+
+
+def start_logging(*, as_json: bool = False) -> None:
     """Log to standard error, with times in UTC."""
-    formatter = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
-    formatter.converter = time.gmtime
     handler = logging.StreamHandler()
-    handler.setFormatter(formatter)
+    handler.setFormatter(_Json() if as_json else _Text())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("feederscope").setLevel(logging.INFO)
     for library in _LIBRARIES:
@@ -38,5 +61,18 @@ class Throttle:
 
 
 def one_line(text: str) -> str:
-    """Text from a file or a peer, with nothing in it that a terminal would obey."""
-    return "".join(each if each.isprintable() else " " for each in text)
+    """Text from a file or a peer, with nothing in it that a terminal would obey, and no secret."""
+    return "".join(each if each.isprintable() else " " for each in _hidden(text))
+
+
+def hide(secret: str) -> None:
+    """Keep a secret out of the log and the API, even where a peer's error message repeats it."""
+    global _secrets
+    if len(secret) >= _SHORTEST_HIDDEN:
+        _secrets = tuple(sorted({*_secrets, secret}, key=len, reverse=True))
+
+
+def _hidden(text: str) -> str:
+    for secret in _secrets:
+        text = text.replace(secret, "[secret]")
+    return text

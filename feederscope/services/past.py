@@ -138,7 +138,7 @@ def from_recording(
     if others:
         raise InputError(f"{path}: records several feeders; name one with --feeder")
     recorded = (intake.scan for _, intake in _recorded(chosen, read_frames(path, chosen.name)))
-    estimator = Estimator(circuit, chosen.settings.estimator.pseudo_sigma)
+    estimator = chosen.settings.estimator.build(circuit)
     return Past(circuit, path, lambda window: _estimate(estimator, recorded, window))
 
 

@@ -1,32 +1,38 @@
 """Estimates before advice."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _LONGEST_PAUSE_S = 1.0
 """So that advice still comes, slowly, on a machine that is never idle."""
+_HUNG_AFTER_S = 10.0
+"""So that one feeder's endless cycle does not hold back the advice of all the others."""
 
 
 class Priority:
     """Threads share one interpreter lock, so a busy OPF would slow every estimate manyfold."""
 
     def __init__(self) -> None:
-        self._urgent = 0
+        self._urgent: list[float] = []
         self._changed = threading.Condition()
 
     @contextmanager
     def urgent(self) -> Iterator[None]:
         with self._changed:
-            self._urgent += 1
+            self._urgent.append(started := time.monotonic())
         try:
             yield
         finally:
             with self._changed:
-                self._urgent -= 1
+                self._urgent.remove(started)
                 self._changed.notify_all()
 
     def give_way(self) -> None:
         """Pause while urgent work is under way."""
         with self._changed:
-            self._changed.wait_for(lambda: not self._urgent, _LONGEST_PAUSE_S)
+            self._changed.wait_for(self._is_clear, _LONGEST_PAUSE_S)
+
+    def _is_clear(self) -> bool:
+        return all(time.monotonic() - started > _HUNG_AFTER_S for started in self._urgent)

@@ -10,7 +10,6 @@ import numpy as np
 from feederscope.adapters.recording import (
     Frame,
     Run,
-    Samples,
     is_recording,
     read_frames,
     recorded_feeders,
@@ -20,7 +19,7 @@ from feederscope.errors import InputError, listed, unknown
 from feederscope.estimator.scan_file import read_scans
 from feederscope.numerics.arrays import Ints
 from feederscope.services.cycle import Adviser, Cycle
-from feederscope.services.latest import Intake, LatestValues, signals_of
+from feederscope.services.latest import Intake, LatestValues, renumbered, signals_of
 from feederscope.services.logs import one_line
 from feederscope.services.site import Feeder, Site
 
@@ -67,10 +66,10 @@ def _recorded(feeder: Feeder, frames: Iterable[Frame]) -> Iterator[tuple[Cycle, 
             run, cycle, latest = frame.run, Cycle(feeder), LatestValues(feeder)
             signal_now = _match(run, feeder)
         if frame.held is not None:
-            latest.update(_renumbered(frame.held, signal_now))
-        latest.update(_renumbered(frame.samples, signal_now))
+            latest.update(renumbered(frame.held, signal_now))
+        latest.update(renumbered(frame.samples, signal_now))
         if frame.is_cycle:
-            yield cycle, latest.intake(frame.time)
+            yield cycle, latest.intake(frame.time, frame.ordered_kvar)
 
 
 def _match(run: Run, feeder: Feeder) -> Ints:
@@ -81,9 +80,3 @@ def _match(run: Run, feeder: Feeder) -> Ints:
             "%s: recorded, but not in the point list: %s", feeder.name, one_line(listed(gone))
         )
     return np.array([index.get(signal, -1) for signal in run.signals], np.int64)
-
-
-def _renumbered(samples: Samples, signal_now: Ints) -> Samples:
-    kept = samples.compress(signal_now[samples["signal"]] >= 0)
-    kept["signal"] = signal_now[kept["signal"]]
-    return kept

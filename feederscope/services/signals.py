@@ -1,4 +1,4 @@
-"""Stopping on SIGTERM and SIGINT."""
+"""Stopping on SIGTERM and SIGINT, and reloading on SIGHUP."""
 
 import asyncio
 import signal
@@ -21,3 +21,17 @@ def stop_on_signals() -> Iterator[asyncio.Event]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def on_hangup() -> Iterator[asyncio.Event]:
+    """An event of the running loop that each SIGHUP sets, where the system has that signal."""
+    event, loop = asyncio.Event(), asyncio.get_running_loop()
+    if not hasattr(signal, "SIGHUP"):
+        yield event
+        return
+    before = signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(event.set))
+    try:
+        yield event
+    finally:
+        signal.signal(signal.SIGHUP, before)

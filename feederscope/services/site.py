@@ -1,17 +1,22 @@
 """A configuration together with the files that it names, read and checked."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from feederscope.adapters.settings import Secret, Settings
+from feederscope.errors import InputError
 from feederscope.files.problems import Problems
 from feederscope.files.toml import read_toml
 from feederscope.network.circuit import Circuit
 from feederscope.optimizer import Optimizer, Study
 from feederscope.services.config import Config, FeederSettings
+from feederscope.services.horizon import Horizon
 from feederscope.services.points import Point, read_point_list
 from feederscope.services.setpoints import SetPoint
+
+_TOKEN = r"[!-~]{16,}"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -44,9 +49,11 @@ def load_site(path: str | Path, *, secrets: bool = True) -> Site:
         for number, settings in enumerate(config.feeders, 1):
             with problems.collect():
                 feeders.append(_load_feeder(settings, config, f"{path}, key feeders[{number}]"))
-        for key, secret in _secrets(config) if secrets else ():
+        for key, secret in secrets_of(config) if secrets else ():
             with problems.collect(f"{path}, key {key}"):
-                secret.reveal()
+                value = secret.reveal()
+                if key.startswith("http.") and not re.fullmatch(_TOKEN, value):
+                    raise InputError("a token needs 16 or more ASCII characters, with no space")
     return Site(config, tuple(feeders))
 
 
@@ -58,17 +65,26 @@ def _load_feeder(settings: FeederSettings, config: Config, place: str) -> Feeder
         if circuit is not None:
             with problems.collect(place):
                 Optimizer(circuit, _study(settings))  # for its check of names and patterns
+                horizon_of(settings, circuit, config)
         listed = read_point_list(settings.points, circuit, config.sources, settings.max_age_s)
+        if (mode := settings.control.mode) != "advice" and not listed.set_points:
+            raise InputError(f"{place}.control: {mode} mode needs writable points, and has none")
     assert circuit is not None
     return Feeder(settings, circuit, listed.points, listed.set_points)
+
+
+def horizon_of(settings: FeederSettings, circuit: Circuit, config: Config) -> Horizon | None:
+    if settings.schedule is None:
+        return None
+    return Horizon(settings.name, circuit, _study(settings), settings.schedule, config.history.path)
 
 
 def _study(settings: FeederSettings) -> Study:
     return Study(limits=settings.limits, controls=settings.controls)
 
 
-def _secrets(config: Config) -> Iterator[tuple[str, Secret]]:
-    tables: dict[str, Settings | None] = {"influxdb": config.influxdb}
+def secrets_of(config: Config) -> Iterator[tuple[str, Secret]]:
+    tables: dict[str, Settings | None] = {"influxdb": config.influxdb, "http": config.http}
     tables |= {f"sources.{name}": source for name, source in config.sources.items()}
     for name, table in tables.items():
         for key, value in table or ():

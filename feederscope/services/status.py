@@ -20,6 +20,8 @@ class Status:
     advice: AdviceResult | None = None
     stale: bool = True
     """There is no estimate, or it may no longer describe the feeder."""
+    trusted_since: datetime | None = None
+    """The last cycle that failed, was inconsistent or saw switching; or else the first."""
 
 
 class Board:
@@ -54,6 +56,7 @@ class Board:
         if not trusted or result.switched or self._advice_from is None:
             self._advice_from = result.time
         good = before.good if result.failure else result
+        is_stale = good is not result
         self._status = Status(
-            before.name, before.cycles + 1, result, good, advice, good is not result
+            before.name, before.cycles + 1, result, good, advice, is_stale, self._advice_from
         )

@@ -59,7 +59,7 @@ def _of_cycle(result: CycleResult) -> list[str]:
     if not estimate.consistent:
         parts.append(f"INCONSISTENT (J = {estimate.objective:.0f})")
     if result.switched:
-        parts.append(listed([_movement(*each) for each in result.switched], 4))
+        parts.append(listed([movement(*each) for each in result.switched], 4))
     if figures["dead_buses"]:
         parts.append(f"{figures['dead_buses']} buses dead")
     if estimate.rejected:
@@ -69,7 +69,7 @@ def _of_cycle(result: CycleResult) -> list[str]:
     return parts
 
 
-def _movement(channel: Channel, position: float) -> str:
+def movement(channel: Channel, position: float) -> str:
     name = f"{channel.element} {channel.phase}".rstrip()
     if channel.quantity == "tap":
         return f"{name} on tap {position:g}"

@@ -173,7 +173,7 @@ async def test_a_stuck_opf_or_sink_holds_up_no_estimate(tmp_path, mosquitto, mon
         await until(lambda: any(each.time >= cycle.time for each in watcher.of(AdviceResult)))
         metrics = (await http.get("/metrics")).text
     assert metric(metrics, 'advice_skipped_total{feeder="north"}') >= 1
-    assert metric(metrics, 'results_lost_total{sink="influxdb"}') >= 1
+    assert metric(metrics, 'results_lost_total{sink="influxdb"}') == 0
     assert metric(metrics, 'results_lost_total{sink="history"}') == 0
 
 
