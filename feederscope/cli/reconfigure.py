@@ -22,6 +22,7 @@ from feederscope.optimizer.reconfiguration import (
     reconfigure,
     restore,
 )
+from feederscope.optimizer.reconfiguration.isolation import checked_faults
 from feederscope.optimizer.reconfiguration.savings import Savings, profile_savings, steady_savings
 from feederscope.optimizer.reconfiguration.study import Economics
 from feederscope.powerflow import PowerFlow
@@ -34,6 +35,9 @@ _STEPS_SHOWN = 40
 def run(arguments: argparse.Namespace) -> int:
     study = _study(arguments)
     flow = PowerFlow(read_network(arguments.network, arguments.ders))
+    if arguments.fault:
+        with Problems() as problems, problems.collect("--fault"):
+            checked_faults(flow.circuit, arguments.fault)
     economics = study.savings or Economics()
     tariff, profile = _prices(economics, flow.circuit)
     _protect(arguments.out, economics)

@@ -61,7 +61,7 @@ def outages(state: State, findings: Iterable[Finding] = ()) -> tuple[Outage, ...
 def isolate(point: OperatingPoint, faults: Sequence[str], switches: list[str]) -> Isolation:
     """A line that the study makes a switch isolates itself; a fault in a real switch does not."""
     circuit, nodes = point.circuit, point.circuit.numbering
-    names = _checked(circuit, faults)
+    names = checked_faults(circuit, faults)
     real = {switch.name for switch in circuit.switches}
     lines = [name for name in switches if name in names and name not in real]
     at_fault = [bus for name in names if name not in lines for bus in _buses(circuit, name)]
@@ -79,7 +79,7 @@ def isolate(point: OperatingPoint, faults: Sequence[str], switches: list[str]) -
     return Isolation(opening, faulted, held | set(lines), foreign)
 
 
-def _checked(circuit: Circuit, faults: Sequence[str]) -> list[str]:
+def checked_faults(circuit: Circuit, faults: Sequence[str]) -> list[str]:
     if not faults:
         raise InputError("a restoration needs a faulted bus or element")
     known = dict.fromkeys(circuit.names())

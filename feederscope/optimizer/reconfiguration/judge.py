@@ -180,7 +180,11 @@ def settled(flow: PowerFlow, point: OperatingPoint, blocked: Collection[str] = (
 
 
 def live_phases(state: State) -> Bools:
-    return state.energized & (state.circuit.numbering.number[: len(state.energized)] <= 3)
+    """Less those off ground, whose voltage to ground says little, unless there are no others."""
+    count = len(state.energized)
+    live: Bools = state.energized & (state.circuit.numbering.number[:count] <= 3)
+    grounded = live & state.injections.equations.topology.grounded[:count]
+    return grounded if grounded.any() else live
 
 
 def _key(violation: Violation) -> tuple[str, str, str, bool]:

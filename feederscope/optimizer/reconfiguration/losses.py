@@ -64,7 +64,9 @@ def reconfigure(
         warnings.append(f"these buses are dark, and are left so: {listed(dead)}")
     return replace(
         plan,
-        message=plan.message if switches else _NO_SWITCHES,
+        message=plan.message
+        if switches
+        else _NO_SWITCHES + ("" if plan.feasible else f"; {plan.message}"),
         open_switches=tuple(name for name in switches if not plan.after.point.status(name)),
         candidates=tuple(scored),
         warnings=(*plan.warnings, *warnings),

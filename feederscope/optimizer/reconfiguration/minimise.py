@@ -15,8 +15,8 @@ _FEW = 64
 _MOST_FITS = 3
 _CONFIRMED, _MOST_REFUSED = 6, 40
 _CLOSE_FIT = 1e-4
-_SAME_LOSSES = 1e-7
-"""Relative. A further operation must save more than the load flow's own tolerance."""
+_SAME_LOSSES = 4e-6
+"""Relative. Further operations must save something that shows."""
 
 
 class Minimiser:

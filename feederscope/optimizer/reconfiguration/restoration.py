@@ -13,7 +13,12 @@ from feederscope.network.patterns import matching
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Bools, Floats
 from feederscope.optimizer.reconfiguration.graph import Graph, Opened
-from feederscope.optimizer.reconfiguration.isolation import Isolation, isolate, outages
+from feederscope.optimizer.reconfiguration.isolation import (
+    Isolation,
+    checked_faults,
+    isolate,
+    outages,
+)
 from feederscope.optimizer.reconfiguration.judge import Judge
 from feederscope.optimizer.reconfiguration.maximise import Maximiser
 from feederscope.optimizer.reconfiguration.order import Sequencer, Step, operate, unsafe
@@ -105,7 +110,7 @@ def restore(
         warnings=(*unsafe(steps), *judge.cautions(best, after), *warnings),
         exhaustive=exhaustive,
         cut_short=cut_short,
-        faults=tuple(fault.strip().lower() for fault in faults),
+        faults=tuple(checked_faults(circuit, faults)),
         faulted_buses=tuple(graph.buses(isolation.faulted[circuit.numbering.bus])),
         interrupted_kw=interrupted_kw,
         dark=dark,

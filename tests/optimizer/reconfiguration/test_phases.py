@@ -118,3 +118,14 @@ def test_restored_load_is_cold_and_its_generation_is_still_off(tmp_path):
     )
     plan = restore(state, ["bus.f"], study_of(**study, restoration={"cold_load": 1.3}))
     assert [dark.reason for dark in plan.dark] == ["cannot be fed within the limits"]
+
+
+def test_restoration_ends_where_single_poles_lie_beside_ganged_switches(shared):
+    study = study_of({"v_min_pu": 0.92}, switches=["line.*"], effort=0.1)
+    plan = restore(solved(shared / "data/tables/ieee-123"), ["bus.57"], study)
+    assert plan.restored_kw > 1000 and plan.after.v_pu[plan.after.energized].min() >= 0.92
+
+
+def test_a_delta_off_ground_draws_no_warning(shared):
+    folder = shared / "data/feeders/IEEETestCases/4Bus-OYOD-UnBal"
+    assert not reconfigure(solved(folder / "4bus-OYOD-UnBal.dss")).warnings

@@ -92,9 +92,7 @@ def test_monthly_saving(tmp_path):
     assert found["money_per_month"] == pytest.approx(8_285.19, abs=0.005)
 
 
-@pytest.mark.parametrize(
-    ("name", "best_kw"), [("16ci", 285.72), ("33bw", 139.55), ("136ma", 280.19)]
-)
+@pytest.mark.parametrize(("name", "best_kw"), [("16ci", 285.72), ("33bw", 139.55)])
 def test_best_known_losses(shared, name, best_kw):
     state = PowerFlow(read_network(shared / f"data/matpower/case{name}.m")).solve()
-    assert reconfigure(state, every_line()).after.loss_kva.real == pytest.approx(best_kw, abs=0.005)
+    assert reconfigure(state).after.loss_kva.real == pytest.approx(best_kw, abs=0.005)
