@@ -56,7 +56,8 @@ class Course:
 
     def totals(self) -> dict[str, float]:
         steps, step_h = self.steps, self.day.step_h
-        taps = np.array([state.point.taps for state in self.states if state], ndmin=2)
+        points = [self.day.initial, *(state.point for state in self.states if state)]
+        taps = np.array([point.taps for point in points if point], ndmin=2)
         return {
             "energy_cost": energy_cost(self.day, steps["import_kw"]),
             "imported_kwh": step_h * steps["import_kw"].clip(0).sum(),

@@ -1,6 +1,7 @@
 """The schedule of a day: the cheapest orders with which every step meets its limits."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -52,7 +53,9 @@ class Scheduler:
         try:
             before = self._unscheduled(day, should_stop)
             settled = next((state.point for state in before if state), day.points[0])
-            fleet = Fleet(self.roster, day, self._flow, day.initial or settled)
+            initial = day.initial or settled
+            day = replace(day, initial=initial)
+            fleet = Fleet(self.roster, day, self._flow, initial)
             replay = Replay(self._flow, day, self.roster.held, should_stop)
             search = Search(fleet, before, replay, self._limits_of, should_stop)
         except StoppedError:

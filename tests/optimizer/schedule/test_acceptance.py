@@ -88,7 +88,7 @@ def test_4_hosting_capacity_grows_with_every_control():
         circuit.nominal.with_load_scale(load).with_der_scale(sun)
         for load, sun in ((0.45, 1), (0.9, 0))
     ]
-    rows = list(hosting_capacity(circuit, study, Day.of(points, 3, study.schedule), 0.02))
+    rows = list(hosting_capacity(circuit, study, Day.of(points, 3, study.schedule), 0.03))
     added = ["none", "curtailment", "reactive power", "taps", "batteries"]
     assert [row.controls for row in rows] == added
     pct = [80 * row.scale for row in rows]

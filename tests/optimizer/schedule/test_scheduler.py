@@ -113,6 +113,7 @@ def test_taps_are_whole_and_keep_their_daily_cap(cap, made, moves):
     assert found.feasible
     assert set(taps) <= {0, 1}
     assert abs(np.diff(taps, prepend=0)).sum() == found.totals()["moves"]["transformer.t"] == moves
+    assert found.after.totals()["tap_moves"] == moves
 
 
 def test_shiftable_demand_keeps_its_energy_and_goes_to_the_cheap_hours():
@@ -168,7 +169,7 @@ def test_a_day_with_no_load_flow_is_curtailed_into_one():
     found = plan(CURTAILMENT, [0.3], [1], pv_pct=5000)
     assert found.feasible
     assert found.after.steps["v_max_pu"] == pytest.approx([1.05], abs=5e-5)
-    with pytest.raises(SolveError, match="at 01:00, the load flow .* no solution"):
+    with pytest.raises(SolveError, match=r"at 01:00, the load flow .* no solution"):
         plan(CURTAILMENT, [0.3, 40])
 
 
