@@ -1,6 +1,7 @@
 """Writing results: CSV tables, JSON and plain text."""
 
 import csv
+import io
 import json
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -64,9 +65,18 @@ def write_table(path: Path, table: Table) -> None:
         writer.append(table)
 
 
+def csv_text(table: Table) -> str:
+    """What `write_table` would write."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, table))
+    writer.writerows(zip(*(map(_cell, _plain(values)) for values in table.values()), strict=True))
+    return text.getvalue()
+
+
 def write_json(path: Path, document: object) -> None:
     """Strict JSON: NaN is null, times are ISO 8601 in UTC, and arrays are lists."""
-    text = json.dumps(_jsonable(document), indent=2, ensure_ascii=False, allow_nan=False)
+    text = json.dumps(jsonable(document), indent=2, ensure_ascii=False, allow_nan=False)
     write_text(path, text + "\n")
 
 
@@ -109,12 +119,12 @@ def _cell(value: object) -> str:
     return "" if value is None else _cell(value if isinstance(value, float) else str(value))
 
 
-def _jsonable(value: object) -> object:
+def jsonable(value: object) -> object:
     value = _plain(value)
     if isinstance(value, Mapping):
-        return {str(key): _jsonable(item) for key, item in value.items()}
+        return {str(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
+        return [jsonable(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, datetime):

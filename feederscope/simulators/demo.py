@@ -16,7 +16,7 @@ from feederscope.services.site import Site, load_site
 from feederscope.services.summary import describe
 from feederscope.simulators.bench import Bench
 from feederscope.simulators.config import USUAL_SERVERS
-from feederscope.simulators.lab import Lab
+from feederscope.simulators.demo_panel import DemoLab, lab_routes
 from feederscope.simulators.servers.base import LOOPBACK, check_free, free_port
 from feederscope.simulators.starter import daemon_toml, lab_toml, start_from_config
 
@@ -29,6 +29,15 @@ use_ratings = true
 [feeders.controls]
 taps = false  # the regulators stay under their own control
 flexible_loads = ["load.flex_*"]
+
+[feeders.control]
+mode = "approve"
+delay_s = 1
+settle_s = 3
+release_after_s = 10
+
+[alarms]
+delay_s = 1
 
 [history]
 keep_days = 0.05
@@ -45,9 +54,9 @@ async def run_demo(port: int, duration_s: float | None, show: Callable[[str], No
     show("Starting. The first run compiles the solvers, which takes about half a minute.")
     with tempfile.TemporaryDirectory(prefix="feederscope-demo-") as folder:
         bench, site = _prepare(Path(folder), port)
-        lab = Lab(bench, announce=lambda news: show(f"--- lab: {news}"))
-        narrator = _Narrator(show, on_start=lambda: lab.play(bench.scenario))
-        async with lab, Daemon(site, [narrator.take]) as daemon:
+        lab = DemoLab(bench, announce=lambda news: show(f"--- lab: {news}"))
+        narrator = _Narrator(show, on_start=lambda: lab.tell_story(lab.wants_story))
+        async with lab, Daemon(site, [narrator.take], [lab_routes(lab)]) as daemon:
             show(f"feederscope is at {daemon.url}  (Ctrl-C stops it)")
             await lab.run(duration_s)
 
@@ -59,7 +68,8 @@ def _prepare(folder: Path, port: int) -> tuple[Bench, Site]:
     scenario = files("feederscope.simulators").joinpath("demo_scenario.toml").read_text("utf-8")
     write_text(folder / "scenario.toml", scenario)
     bench, _, daemon = start_from_config(folder / "lab.toml", folder)
-    write_text(daemon, daemon_toml(bench, folder, folder / "points.csv", _STUDY, port))
+    config = daemon_toml(bench, folder, folder / "points.csv", _STUDY, port)
+    write_text(daemon, config.replace("[http]\n", "[http]\nlocal_operator = true\n"))
     return bench, load_site(daemon)
 
 

@@ -33,7 +33,8 @@ def test_a_study_writes_its_tables_and_its_report(tmp_path, capsys):
 
 
 def test_a_network_without_a_source_says_so(tmp_path, capsys):
-    assert main(["harmonics", "demo", "--max-order", "3", "--out", str(tmp_path)]) == 0
+    spectra = write(tmp_path, "element,spectrum\nload.*,linear", "spectra.csv")
+    assert main(["harmonics", "demo", "--spectra", str(spectra), "--out", str(tmp_path)]) == 0
     assert "no harmonic source" in capsys.readouterr().out
     assert "no harmonic source" in (tmp_path / "report.html").read_text()
     assert {row["thd_pct"] for row in read(tmp_path / "distortion.csv")} == {"0"}

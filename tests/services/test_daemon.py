@@ -107,7 +107,7 @@ async def test_the_api_shows_the_state_and_then_that_it_is_stale(tmp_path, mosqu
         assert [each["name"] for each in (await http.get("/api/v1/feeders")).json()] == ["north"]
         for route in ("/healthz", "/readyz", "/openapi.json"):
             assert (await http.get(route)).status_code == 200
-        page = (await http.get("/")).text
+        page = (await http.get("/status")).text
         assert all(text in page for text in ("load.end", "&lt;script&gt;"))
         assert not re.search("<script|https?:", page)
         assert (await http.get("/docs")).status_code == 404
@@ -122,7 +122,7 @@ async def test_the_api_shows_the_state_and_then_that_it_is_stale(tmp_path, mosqu
         stale = (await http.get("/api/v1/feeders/north/state?table=voltages")).json()
         assert (stale["stale"], stale["failure"]["cause"]) == (True, "no_readings")
         assert (stale["advice"], list(stale["tables"])) == (None, ["voltages"])
-        assert "STALE" in (await http.get("/")).text
+        assert "STALE" in (await http.get("/status")).text
         assert (await http.get("/readyz")).status_code == 503
         metrics = (await http.get("/metrics")).text
         assert metric(metrics, 'messages_dropped_total{source="meters"}') == 1

@@ -1,31 +1,44 @@
-"""The routes. Those that build large replies are plain functions, run off the event loop."""
+"""The HTTP application: the console's files, the probes, and `/api/v1`."""
 
+import threading
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Annotated, get_args
 
-from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Response
+from fastapi import APIRouter, Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from feederscope.errors import unknown
 from feederscope.services.desk import Desk
-from feederscope.services.http import documents
+from feederscope.services.http import console, schemas
 from feederscope.services.http.page import POLICY, render
+from feederscope.services.http.replies import encoded
+from feederscope.services.http.routes import feeders, history, operation, studies
 
 
 def create_app(desk: Desk, routers: Sequence[APIRouter] = ()) -> FastAPI:
-    guarded = [Depends(desk.guard.reader)]
+    """`routers` join `/api/v1`. Set `app.state.stopping` to end the streams and the studies."""
     # FastAPI's documentation pages load their scripts from a CDN.
     app = FastAPI(
         title="feederscope", version=version("feederscope"), docs_url=None, redoc_url=None
     )
-    app.include_router(_version_1(desk), prefix="/api/v1", dependencies=guarded)
-    for router in routers:
-        app.include_router(router)
+    app.state.desk, app.state.screens, app.state.stopping = desk, {}, threading.Event()
+    app.exception_handler(RequestValidationError)(_refuse)
+    guarded = [Depends(desk.guard.reader)]
+    for router in (feeders.router, history.router, operation.router, studies.router, *routers):
+        app.include_router(router, prefix="/api/v1", dependencies=guarded)
+    app.include_router(console.router)
 
-    @app.get("/", response_class=HTMLResponse, dependencies=guarded)
+    @app.get("/api/v1/session")
+    async def session(request: Request, response: Response) -> schemas.Session:
+        """What the caller may do."""
+        response.headers["Cache-Control"] = "no-store"
+        extras = [tag for router in routers for tag in router.tags]
+        return schemas.Session.model_validate({**desk.guard.session(request), "extras": extras})
+
+    @app.get("/status", response_class=HTMLResponse, dependencies=guarded)
     def status_page() -> HTMLResponse:
+        """A page with no script, which reloads itself."""
         page = render([each.board.read() for each in desk.stations], desk.links)
         return HTMLResponse(page, headers={"Content-Security-Policy": POLICY})
 
@@ -48,26 +61,7 @@ def create_app(desk: Desk, routers: Sequence[APIRouter] = ()) -> FastAPI:
     return app
 
 
-def _version_1(desk: Desk) -> APIRouter:
-    router = APIRouter()
-
-    @router.get("/feeders")
-    def feeders() -> list[documents.Feeder]:
-        return [documents.Feeder.of(each.board.read()) for each in desk.stations]
-
-    @router.get("/feeders/{name}/state", responses={404: {"description": "No such feeder."}})
-    def state(
-        name: str, table: Annotated[list[documents.TableName] | None, Query()] = None
-    ) -> documents.State:
-        """The last estimate and its advice, with all tables or only those named by `table`."""
-        by_name = {each.name.lower(): each.board for each in desk.stations}
-        if name.lower() not in by_name:
-            raise HTTPException(404, str(unknown("feeder", name, by_name)))
-        status = by_name[name.lower()].read()
-        return documents.State.with_tables(status, table or get_args(documents.TableName))
-
-    @router.get("/sources")
-    async def sources() -> list[documents.Source]:
-        return [documents.Source.of(link) for link in desk.links]
-
-    return router
+async def _refuse(_: Request, error: RequestValidationError) -> Response:
+    """FastAPI's own repeats the input, and fails on one that JSON cannot hold, such as NaN."""
+    detail = [{key: each[key] for key in ("type", "loc", "msg")} for each in error.errors()]
+    return Response(encoded({"detail": detail}), 422, media_type="application/json")

@@ -72,6 +72,8 @@ class State(Feeder):
     def with_tables(cls, status: Status, names: Collection[TableName]) -> Self:
         last, good = status.last, status.good
         tables = {**(good.tables if good else {}), **(last.tables if last else {})}
+        if good and "branches" in names:
+            tables["branches"] = good.branches()
         return cls(
             **dict(Feeder.of(status)),
             findings=summarise(good)["findings"] if good else [],
@@ -85,6 +87,7 @@ class Source(BaseModel):
     protocol: str
     connected: bool
     error: str | None = Field(description="Why it is not connected.")
+    silent: bool = Field(description="Connected or not, no reading has come for too long.")
     readings: int
     last_reading: datetime | None
     dropped: int
@@ -98,6 +101,7 @@ class Source(BaseModel):
             protocol=link.protocol,
             connected=link.connected,
             error=link.error,
+            silent=link.silent,
             readings=link.readings,
             last_reading=None if heard_s is None else datetime.fromtimestamp(heard_s, UTC),
             dropped=link.dropped,

@@ -97,5 +97,6 @@ async def serving(
     try:
         yield
     finally:
+        app.state.stopping.set()
         server.should_exit = True
         await task

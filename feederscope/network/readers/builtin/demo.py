@@ -4,6 +4,8 @@ The north feeder serves a town; the south one serves farms, a mill and a solar f
 square grid, and a line is as long as it is drawn.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from feederscope.network.branches import Source, TapChanger, Transformer, Winding
@@ -29,9 +31,12 @@ from feederscope.network.readers.builtin.sketch import (
     WEST,
     Sketch,
 )
+from feederscope.network.spectra import SIX_PULSE, TWELVE_PULSE
 from feederscope.network.wiring import Terminal, delta, wye
 
 GRID_KV = 69.0
+_DRIVES = {"load.mill": (SIX_PULSE, 0.4), "load.flex_bus_depot": (TWELVE_PULSE, 1.0)}
+"""The spectrum of each load's converters, and their share of it."""
 
 
 def demo_network() -> Network:
@@ -41,7 +46,9 @@ def demo_network() -> Network:
     _south_feeder(sketch)
     sketch.tie("tie_mid", "n19", "s19")
     sketch.tie("tie_east", "n16", "s16")
-    return sketch.network("demo")
+    network = sketch.network("demo")
+    loads = (d.nonlinear(*_DRIVES[d.name]) if d.name in _DRIVES else d for d in network.loads)
+    return replace(network, loads=tuple(loads))
 
 
 def _substation(sketch: Sketch) -> None:

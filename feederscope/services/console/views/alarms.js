@@ -1,0 +1,64 @@
+// The alarms that stand or wait to be acknowledged, and the log of events.
+
+import { attempt, get, post, whyNotOperate } from "../core/api.js";
+import { h } from "../core/dom.js";
+import { capital, moment, sentence, words } from "../core/format.js";
+import { resource } from "../core/resource.js";
+import { local, state } from "../core/store.js";
+import { button, card, empty, exportButton, link, outcome, table, tag } from "../parts/widgets.js";
+
+const PAGE_EVENTS = 100;
+const MOST_EVENTS = 1000;
+const log = resource();
+const [settings, set] = local({ limit: PAGE_EVENTS });
+
+const acknowledge = (alarm) => post(`alarms/${alarm.id}/acknowledge`);
+const severity = ["Severity", (row) => tag(row.severity, capital(row.severity))];
+
+export function acknowledgement(alarm, label = "Acknowledge") {
+  if (alarm.acknowledged) return h("span.quiet", { title: `By ${alarm.acknowledged_by} at ${moment(alarm.acknowledged)}` }, label === "Ack" ? "Seen" : "Acknowledged");
+  const why = whyNotOperate();
+  return button(label, () => attempt(() => acknowledge(alarm)), { disabled: Boolean(why), title: why, "aria-label": `Acknowledge: ${alarm.message}` });
+}
+
+export function alarms() {
+  const current = state.live.alarms;
+  const waiting = current.filter((alarm) => !alarm.acknowledged);
+  const all = () => attempt(() => Promise.all(waiting.map(acknowledge)));
+  const columns = [
+    severity,
+    ["Raised, UTC", (alarm) => moment(alarm.raised), "brief"],
+    ["Element", (alarm) => link(alarm.element)],
+    ["Alarm", (alarm) => sentence(alarm.message), "wide"],
+    ["State", (alarm) => (alarm.cleared ? `Cleared ${moment(alarm.cleared)}` : "Active"), "brief"],
+    ["", (alarm) => acknowledgement(alarm), "number"],
+  ];
+  const look = (alarm) => ({ key: alarm.id, class: [alarm.cleared && "cleared", !alarm.acknowledged && "fresh"].filter(Boolean).join(" ") });
+  return [
+    card(
+      "Alarms",
+      button("Acknowledge all", all, { disabled: !waiting.length || Boolean(whyNotOperate()), title: whyNotOperate() }),
+      current.length ? table("Alarms", columns, current, look) : empty("No alarm stands, and none waits to be acknowledged."),
+    ),
+    events(),
+  ];
+}
+
+function events() {
+  const query = { feeder: state.feeder, limit: settings.limit };
+  const columns = [
+    severity,
+    ["Time, UTC", (event) => moment(event.time), "brief"],
+    ["Kind", (event) => capital(words(event.kind)), "brief"],
+    ["Event", (event) => sentence(event.message), "wide"],
+  ];
+  const list = (rows) => [
+    table("Events", columns, rows, (event) => ({ key: event.id })),
+    rows.length === settings.limit && settings.limit < MOST_EVENTS && h("p.more", button("Fetch older events", () => set({ limit: MOST_EVENTS }))),
+  ];
+  return card(
+    "Event log",
+    exportButton("events", { ...query, limit: 10000, format: "csv" }, "events"),
+    outcome(log("events", `${state.live.last_event} ${settings.limit}`, () => get("events", query)), list),
+  );
+}

@@ -1,0 +1,45 @@
+// The top bar: the feeder, the views, the daemon's mode, and how current the page is.
+
+import { h } from "../core/dom.js";
+import { clock } from "../core/format.js";
+import { shown, state, update } from "../core/store.js";
+import { toggleTheme } from "../core/theme.js";
+import { button, iconButton, select, tag } from "../parts/widgets.js";
+import { currency } from "./banner.js";
+import { offered } from "./index.js";
+
+const MODES = { advice: "Advice only", approve: "Approval mode", automatic: "Automatic control" };
+const CURRENCIES = {
+  live: ["ok", "Live"],
+  past: ["history", "History"],
+  stale: ["warning", "Stale"],
+  lost: ["critical", "Offline"],
+  waiting: ["unknown", "Waiting"],
+};
+
+export function header(current) {
+  const [level, word] = CURRENCIES[currency()];
+  const other = state.theme === "dark" ? "light" : "dark";
+  const isReader = state.session?.role === "reader" && !state.session.token;
+  return h(
+    "header.top",
+    { key: "header" },
+    h("h1", h("img", { src: "console/icon.svg", alt: "" }), "feederscope"),
+    state.feeders.length > 1
+      ? select("Feeder", state.feeders.map((name) => [name, name]), state.feeder, (name) => (location.hash = address(name, current)))
+      : h("span.feeder", state.feeder),
+    h("nav", { "aria-label": "Views" }, offered().map((view, k) => tab(view, k + 1, view === current))),
+    state.live && h("span.mode", MODES[state.live.control.mode]),
+    isReader && button("Sign in", () => update({ connection: "locked" })),
+    h("span.currency", tag(level, word), shown()?.time && h("time", `${clock(shown().time)} UTC`)),
+    iconButton(other, `Use the ${other} theme`, toggleTheme),
+  );
+}
+
+const address = (feeder, view) => `#${encodeURIComponent(feeder ?? "")}/${view.name}`;
+
+function tab(view, number, isCurrent) {
+  const waiting = state.live && view.badge?.(state.live);
+  const attributes = { href: address(state.feeder, view), "aria-current": isCurrent && "page", title: `Key ${number}` };
+  return h("a", attributes, view.title, waiting > 0 && h("span.badge", waiting));
+}
