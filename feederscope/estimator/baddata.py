@@ -18,14 +18,17 @@ from feederscope.estimator.taps import Tap
 from feederscope.estimator.uncertainty import state_variance
 from feederscope.estimator.wls import Fit
 from feederscope.estimator.workspace import Workspace
+from feederscope.network import probes as kinds
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.sparse import from_entries
 
 _MOST_ROUNDS = 30
 _MOST_REVISIONS = 4
 _ALMOST = 0.9
 """Of the threshold."""
-_COST_OF_LOOSENING, _COST_OF_RESCALING = 4.0, 6.0
+_COST_OF_RESCALING = 6.0
+_MIRROR_SIGMAS = 3.0
 
 
 class Search:
@@ -50,15 +53,17 @@ class Search:
         self._tried_taps = {model.taps.tobytes()}
         self._readmitted: set[int] = set()
 
-    def run(self) -> Outcome:
+    def run(self, tests: bool = True) -> Outcome:
+        """Without `tests`, every reading is believed: plain weighted least squares."""
         if self._problem.generation.size:
             self._problem.expect_generation(self._workspace.load_flow(self._problem.expected))
-        for rounds_left in reversed(range(_MOST_ROUNDS)):
+        for rounds_left in reversed(range(_MOST_ROUNDS if tests else 1)):
             targets, fit = self._solve()
             if rounds_left and self._is_suspicious(targets, fit) and self._explain(targets, fit):
                 continue
             if not fit.converged:
-                raise self._no_convergence(targets, fit)
+                failure = self._no_convergence(targets, fit)
+                return replace(self._outcome(targets, fit), cost=np.inf, failure=failure)
             if not (rounds_left and self._readmit()):
                 break
         return self._outcome(targets, fit)
@@ -68,6 +73,8 @@ class Search:
         problem, workspace = self._problem, self._workspace
         for _ in range(_MOST_REVISIONS):
             targets = problem.targets()
+            if (rough := problem.in_parts(targets, self._y)) is not None:
+                self._y = problem.hachtel.state(self._solver.solve(self._y, rough).w).copy()
             fit = self._solver.solve(self._y, targets)
             if not fit.converged:
                 self._y = workspace.cold_start(problem.expected)
@@ -156,9 +163,7 @@ class Search:
 
     def _degrees_of_freedom(self, targets: Targets) -> int:
         """The sum of the rows' redundancies, less those that only keep the matrix regular."""
-        counted = targets.on.copy()
-        counted[self._rows.pseudo], counted[self._rows.sources] = ~self._problem.is_weak, False
-        return round(float((targets.variance * counted) @ self._solver.multiplier_variance))
+        return round(float((targets.variance * targets.aims) @ self._solver.multiplier_variance))
 
     def _outcome(self, targets: Targets, fit: Fit) -> Outcome:
         problem, verdict = self._problem, self._problem.verdict
@@ -168,16 +173,27 @@ class Search:
             + problem.threshold**2 * counts[Verdict.REJECTED]
             + counts[Verdict.AMBIGUOUS]
             + counts[Verdict.DEAD]
-            + _COST_OF_LOOSENING * len(problem.spared)
+            + sum(each.cost for each in problem.spared.values())
             + _COST_OF_RESCALING * bool(problem.rescalings)
         )
         chance = np.full(len(verdict), np.nan)
         left_out = np.flatnonzero((verdict == Verdict.REJECTED) | (verdict == Verdict.QUARANTINED))
         if left_out.size:
             chance[left_out] = self._chance(left_out)
-        variance = self._solver.multiplier_variance[self._rows.meters].copy()
-        freedom = self._degrees_of_freedom(targets)
-        return Outcome(problem, targets, fit, float(cost), freedom, chance, variance, self._taps)
+        freedom, reversible = self._degrees_of_freedom(targets), self._reversible(targets, fit)
+        return Outcome(problem, targets, fit, float(cost), freedom, chance, reversible, self._taps)
+
+    def _reversible(self, targets: Targets, fit: Fit) -> list[str]:
+        """The elements whose ammeters, all reversed together, would fit the rest about as well."""
+        rows, hachtel = self._rows, self._solver.hachtel
+        k = rows.ammeters[(targets.on & (targets.kind == kinds.I))[rows.ammeters]]
+        if not k.size:
+            return []
+        names, element = np.unique(rows.element[k], return_inverse=True)
+        shape, each = (len(names), hachtel.size), np.arange(len(names))
+        reversal = from_entries(element, hachtel.m.start + k, 2 * targets.z[k], shape)
+        rise = self._solver.inverse.bilinear_forms(reversal, each, each) - 2 * (reversal @ fit.w)
+        return list(names[rise < _MIRROR_SIGMAS**2])
 
     def _no_convergence(self, targets: Targets, fit: Fit) -> ConvergenceError:
         rows, solver = self._rows, self._solver

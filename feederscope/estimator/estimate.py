@@ -25,6 +25,8 @@ from feederscope.powerflow.tables import Table
 _CHI_SQUARE_RISK = 1e-3
 _LOOSER, _GROWTH = 10.0, 3.0
 """With assumptions this much looser, an error bar that rests on meters grows less than this."""
+_UNNOTICED_POWER, _UNNOTICED_VOLTAGE = 1e-5, 1e-8
+"""Per unit, for each per unit by which the devices were pushed."""
 _VERDICTS = np.array([verdict.name.lower() for verdict in Verdict], object)
 
 
@@ -212,9 +214,8 @@ class Estimate(State):
     @cached_property
     def _loosened(self) -> Uncertainty:
         rows, variance = self.outcome.problem.hachtel.rows, self.outcome.targets.variance.copy()
-        is_assumption = np.ones(rows.count, bool)
+        is_assumption = self.outcome.targets.aims.copy()
         is_assumption[: rows.pseudo.start] = False
-        is_assumption[rows.pseudo] = ~self.outcome.problem.is_weak | (not self._has_pseudo)
         variance[is_assumption] *= _LOOSER**2
         return self._uncertainty(variance)
 
@@ -224,8 +225,20 @@ class Estimate(State):
         targets = outcome.targets._replace(variance=variance)
         return Uncertainty(outcome.problem.hachtel, outcome.state, targets, taps)
 
+    @cached_property
+    def _blind_moves(self) -> Floats:
+        problem = self.outcome.problem
+        sizes = np.full(problem.hachtel.rows.count, 0.1)
+        sizes[problem.hachtel.rows.pseudo] = problem.pseudo.largest_pu
+        return self.uncertainty.blind_moves(sizes)
+
     def _is_assumed(self, terms: Terms) -> Bools:
-        return self._loosened.sigma(terms) > _GROWTH * self.uncertainty.sigma(terms) + 1e-4
+        if self._has_pseudo:
+            return self._loosened.sigma(terms) > _GROWTH * self.uncertainty.sigma(terms) + 1e-4
+        moved = np.abs(self.uncertainty.jacobian(terms) @ self._blind_moves.T)
+        unnoticed = np.where(terms.kind == kinds.V, _UNNOTICED_VOLTAGE, _UNNOTICED_POWER)
+        is_blind: Bools = moved.max(axis=1) > unnoticed * self.outcome.problem.pseudo.largest_pu
+        return is_blind
 
     def _observed(self, values: Floats, terms: Terms) -> Floats:
         return values if self._has_pseudo else np.where(self._is_assumed(terms), np.nan, values)

@@ -42,6 +42,7 @@ class Estimator:
         pseudo_sigma: float | None = 0.3,
         *,
         shapes: tzinfo | None = None,
+        reject_bad_data: bool = True,
     ) -> None:
         if pseudo_sigma is not None and not 0 < pseudo_sigma < np.inf:
             raise InputError(f"the pseudo-measurements' sigma must be above 0, not {pseudo_sigma}")
@@ -50,7 +51,7 @@ class Estimator:
         self._screen = lru_cache(4)(lambda probes: Screen(circuit, probes))
         self._positions = Positions(self._workspace.flow)
         self._health = MeterHealth()
-        self._demand = Demand()
+        self._demand, self._rejects = Demand(), reject_bad_data
         self._zone, self._shapes = shapes, ModelShapes(circuit) if shapes else None
         self._last_screen: Screen | None = None
 
@@ -64,11 +65,13 @@ class Estimator:
         def search(point: OperatingPoint) -> Outcome:
             return Search(
                 self._workspace, readings, point, demand, self._positions.hidden_taps
-            ).run()
+            ).run(self._rejects)
 
         outcome, corrections = switching.correct(
             search(self._model_at(scan.time)), search, self._positions
         )
+        if outcome.failure:
+            raise outcome.failure
         verdict = _verdicts(readings, outcome, corrections)
         self._health.note(scan.value, verdict, readings.probes.kind >= 0)
         found = (
@@ -129,11 +132,10 @@ def _verdicts(
 
 
 def _blind_spots(estimate: Estimate) -> tuple[Finding, ...]:
-    is_blind = np.isnan(estimate.v_pu)
-    names = list(
-        dict.fromkeys("bus." + estimate.circuit.numbering.bus_name[np.flatnonzero(is_blind)])
-    )
-    message = f"the readings do not determine the voltage of {listed(names)}"
-    if is_blind[estimate.energized].all():
+    table = estimate.observability()
+    is_blind = table["rests_on"] == "unobservable"
+    names = list(dict.fromkeys(table["element"][is_blind]))
+    message = f"the readings do not determine {listed(names)}"
+    if is_blind[: len(estimate.v_pu)][estimate.energized].all():
         raise UnobservableError(f"the network is unobservable: {message}", names)
     return (Finding("unobservable", tuple(names), message),) if names else ()

@@ -7,7 +7,7 @@ far from what was expected, or a bad meter. A meter is blamed only where loads c
 import numpy as np
 
 from feederscope.estimator.hachtel import Targets
-from feederscope.estimator.problem import Problem
+from feederscope.estimator.problem import Loosening, Problem
 from feederscope.estimator.residuals import TELLS_APART, Residuals
 from feederscope.estimator.screening import Verdict
 from feederscope.estimator.suspects import Suspects
@@ -105,7 +105,8 @@ class Explanation:
         excess = residuals.w[m][row] / influence[row]
         weights = -influence[self._rows.pseudo] / influence[row] * np.sign(excess)
         unexplained = abs(excess) * (1 - problem.threshold / sizes[row])
-        is_excused = meter not in problem.spared and unexplained < self._leeway(row, weights)
+        together, most = self._leeway(row, weights)
+        is_excused = meter not in problem.spared and unexplained < most
         if is_excused and self._has_rejected:
             return False  # It may fit once the gross error is out of the linearisation.
         before = residuals.multiplier_variance[: len(sizes)].copy()
@@ -113,7 +114,9 @@ class Explanation:
         self._is_open[self._rows.meter_of == meter] = False
         if is_excused:
             is_behind_it = np.abs(weights) > 0.1 * np.abs(weights).max()
-            problem.spared[meter] = np.where(is_behind_it, sizes[row], 1.0)
+            # Twice the log of the odds against it, were these loads wrong all together.
+            cost = min(2 * np.log(sizes[row]) + (excess / together) ** 2, problem.threshold**2)
+            problem.spared[meter] = Loosening(np.where(is_behind_it, sizes[row], 1.0), cost)
             return True
         is_alike = residuals.multiplier_variance[: len(sizes)] < (1 - _ALIKE) * before
         is_alike &= self._is_open & (sizes**2 > sizes[row] ** 2 - TELLS_APART)
@@ -125,12 +128,14 @@ class Explanation:
         problem.verdict[meter] = Verdict.REJECTED
         return True
 
-    def _leeway(self, row: int, weights: Floats) -> float:
-        """How far the prediction of a reading could move if pseudo-measurements were wrong."""
-        problem, variance = self._problem, self._targets.variance[self._rows.pseudo]
-        weights = weights * ~problem.is_weak * (variance > 0)
+    def _leeway(self, row: int, weights: Floats) -> tuple[float, float]:
+        """How far a reading's prediction moves with all its pseudo-measurements a deviation off,
+        and how far it can believably move.
+        """
+        problem, demand = self._problem, self._targets.demand
+        weights = weights * ~problem.is_weak * (self._targets.variance[self._rows.pseudo] > 0)
+        together = float(np.abs(weights) @ problem.pseudo.sigma(demand, problem.demand.load_level))
         if self._targets.kind[row] in (kinds.V, kinds.V_ANGLE):
-            sigma = problem.pseudo.sigma(self._targets.demand, problem.demand.load_level)
-            return float(_VOLTAGE_SIGMAS * np.abs(weights) @ sigma)
-        fall, rise = problem.pseudo.believable(self._targets.demand)
-        return float(weights.clip(0) @ rise - weights.clip(None, 0) @ fall)
+            return together, _VOLTAGE_SIGMAS * together
+        fall, rise = problem.pseudo.believable(demand)
+        return together, float(weights.clip(0) @ rise - weights.clip(None, 0) @ fall)

@@ -13,11 +13,9 @@ from feederscope.estimator.repairs import Mismatch, diagnose
 from feederscope.estimator.screening import Verdict
 from feederscope.estimator.sections import Sections
 from feederscope.estimator.switching import Correction
-from feederscope.network import probes as kinds
 from feederscope.numerics.arrays import Ints
 
 _UNITS = {"v": "V", "i": "A", "p": "kW", "q": "kvar", "energy": "kWh"}
-_MIRROR_SIGMAS = 3.0
 
 
 class Finding(NamedTuple):
@@ -97,16 +95,7 @@ def of_model(outcome: Outcome) -> Iterator[Finding]:
 
 
 def of_directions(outcome: Outcome) -> Iterator[Finding]:
-    """An ammeter fits the opposite current too, unless the other rows' prediction rules it out."""
-    problem, rows = outcome.problem, outcome.problem.hachtel.rows
-    if not rows.ammeters.size:
-        return
-    k = rows.ammeters[(outcome.targets.on & (outcome.targets.kind == kinds.I))[rows.ammeters]]
-    g, m = outcome.multiplier_variance[k].clip(1e-300), outcome.fit.w[problem.hachtel.m][k]
-    predicted = problem.z[k] - m / g
-    unsure = rows.channel[k[(problem.z[k] + predicted) * np.sqrt(g) < _MIRROR_SIGMAS]]
-    if unsure.size:
-        names = tuple(sorted({problem.readings.scan.channels[k].element for k in unsure}))
+    if names := tuple(outcome.reversible):
         message = (
             f"only the size of the current in {listed(names)} is known; it may flow either way"
         )

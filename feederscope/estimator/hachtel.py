@@ -32,6 +32,9 @@ class Targets(NamedTuple):
     z: Floats
     variance: Floats
     on: Bools
+    aims: Bools
+    """The rows that are on and have a target. The others that are on only damp each step: they
+    keep the matrix regular, and leave no trace in the optimum."""
     kind: Ints
     demand: Complexes
     """Of each port, per unit. The pseudo-measurement of a load follows its voltage from this."""
@@ -73,7 +76,7 @@ class Hachtel:
     def residual(self, w: Floats, targets: Targets) -> Floats:
         y, terms, right = self.state(w), self.rows.terms, np.zeros(self.size)
         h, slope = linearise(targets.kind, terms.starts, terms.weight, self._phasors @ y)
-        right[self.m] = self._errors(y, h, targets) * targets.on - targets.variance * w[self.m]
+        right[self.m] = self._errors(y, h, targets) * targets.aims - targets.variance * w[self.m]
         gradient, pull = right[self.y].view(complex), w[self.m] * targets.on
         _subtract_pull(*unsigned_parts(self._phasors), self._row_of_phasor, slope, pull, gradient)
         balance, multipliers = right[self.l].view(complex), w[self.l].view(complex)
@@ -89,7 +92,8 @@ class Hachtel:
         expected = self._basis @ drawn
         error[self.rows.p] += expected.real
         error[self.rows.q] += expected.imag
-        error[self._angles] = (error[self._angles] + np.pi) % (2 * np.pi) - np.pi
+        angles = self._angles[targets.kind[self._angles] <= kinds.I_ANGLE]
+        error[angles] = (error[angles] + np.pi) % (2 * np.pi) - np.pi
         return error
 
     def factor(self, y: Complexes, targets: Targets) -> LDL:
@@ -140,8 +144,9 @@ class Hachtel:
         of_row[: rows.twins.stop] = of_node[rows.node[rows.meter_of]]
         np.minimum.at(of_row, j_row, of_y[self._phasors.indices])
         of_row = of_row // stride * stride + stride - 1
-        on_ports = rows.device_meters[rows.by_port]
-        of_row[on_ports] = of_port[ports.starts[rows.device[on_ports]]]
+        # A device's meters go with it, or its weak pseudo-measurement would swamp its bus's block.
+        own = rows.device_meters
+        of_row[own] = of_port[ports.starts[rows.device[own]]]
         of_row[rows.p] = of_row[rows.q] = of_port
         of_row[rows.sources] = last
         return np.concatenate([of_y.repeat(2), of_x.repeat(2), of_row])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from feederscope.errors import SolveError
 from feederscope.estimator.hachtel import Targets
 from feederscope.estimator.problem import Problem
 from feederscope.estimator.taps import Tap
@@ -21,9 +22,11 @@ class Outcome:
     degrees_of_freedom: int
     chance: Floats
     """Of each rejected or quarantined meter: the deviation of its distance from the estimate."""
-    multiplier_variance: Floats
-    """Of each meter, roughly: from the kept factorisation."""
+    reversible: list[str]
+    """The elements whose current is known by its size alone, and may flow either way."""
     taps: dict[int, Tap]
+    failure: SolveError | None = None
+    """It did not converge, though under other switch states it may."""
 
     @property
     def state(self) -> Complexes:

@@ -1,6 +1,7 @@
 """One scan's estimation problem under one set of switch states and taps."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,17 @@ _SOURCE_SIGMA_PU = 0.05
 _FREE_SIGMA = 1.0
 _PARALLEL_SOURCE_SIGMA_RAD = 0.01
 _ZERO_SIGMAS = 3.0
-"""A current within this many deviations of zero has no usable direction."""
+"""A current within this many deviations of zero has no direction, unless that is measured."""
+_DAMPING = 300.0
+"""The deviation of a row that only damps, over that of the meters."""
 _ALIVE_PU, _DEAD_PU = 0.5, 0.2
+
+
+class Loosening(NamedTuple):
+    factors: Floats
+    """On the deviation of each pseudo-measurement."""
+    cost: float
+    """How unlikely it is that loads are so far off, in units of the objective."""
 
 
 class Problem:
@@ -48,8 +58,8 @@ class Problem:
         self.threshold = threshold(len(rows.channel))
         self.removed: dict[int, list[int]] = {}
         """Each rejected meter, with those that cannot be told from it."""
-        self.spared: dict[int, Floats] = {}
-        """Each meter that pseudo-measurements gave way to, with the factors on their deviations."""
+        self.spared: dict[int, Loosening] = {}
+        """Each meter that pseudo-measurements gave way to."""
         self.suspects: dict[str, float] = {}
         """Elements whose status or tap would explain the residuals, and by how much."""
         self.tap_errors: dict[str, float] = {}
@@ -105,15 +115,57 @@ class Problem:
         )
 
         drawn, dead = self.drawn(), np.tile(~self.port_live, 2)
-        self.is_weak = self.pseudo.replaced(rows, used & ~self.readings.is_stale[rows.channel])
-        self.is_weak |= self.pseudo.relative_sigma is None
-        firm = self.pseudo.sigma(drawn, self.demand.load_level)
+        replaced = self.pseudo.replaced(rows, used & ~self.readings.is_stale[rows.channel])
+        self.is_weak = replaced | (self.pseudo.relative_sigma is None)
+        if self.pseudo.relative_sigma is None:
+            sigma[rows.pseudo] = self._damping_sigma(used)
+        else:
+            sigma[rows.pseudo] = self.pseudo.sigma(drawn, self.demand.load_level)
         if self.spared:
-            firm *= np.max(list(self.spared.values()), axis=0)
-        sigma[rows.pseudo] = np.where(self.is_weak, self.pseudo.weak_sigma, firm) * ~dead
+            sigma[rows.pseudo] *= np.max([each.factors for each in self.spared.values()], axis=0)
+        if replaced.any():
+            sigma[rows.pseudo][replaced] = _DAMPING * self.sigma[rows.device_meters].max()
+        sigma[rows.pseudo][dead] = 0
         kind[rows.pseudo][dead] += kinds.I_REAL - kinds.P
         z[rows.sources], sigma[rows.sources] = self._source_rows(used)
-        return Targets(z, np.where(on, sigma**2, 1.0), on, kind, drawn)
+        aims = on.copy()
+        aims[rows.pseudo], aims[rows.sources] = (
+            dead | ~self.is_weak,
+            sigma[rows.sources] < _FREE_SIGMA,
+        )
+        return Targets(z, np.where(on, sigma**2, 1.0), on, aims, kind, drawn)
+
+    def _damping_sigma(self, used: Bools) -> float:
+        """Well above what meters leave unknown, yet not so far that elimination loses them."""
+        flows = self.sigma[used & (self.kind >= kinds.I) & (self.kind != kinds.I_ANGLE)]
+        if not flows.size:
+            return _DAMPING * self.pseudo.largest_pu
+        return float(
+            np.clip(
+                100 * _DAMPING * flows.min(), _DAMPING / 10 * flows.max(), _DAMPING * flows.max()
+            )
+        )
+
+    def in_parts(self, targets: Targets, y: Complexes) -> Targets | None:
+        """With each current phasor that is far from `y` as real and imaginary part, if any is.
+
+        Those are linear, so they lead from any start to where size and angle can take over.
+        """
+        rows = self.hachtel.rows
+        sizes, angles = rows.phasors[:, targets.on[rows.phasors].all(axis=0)]
+        if not sizes.size:
+            return None
+        error = self.errors(y)
+        is_far = (np.abs(error[angles]) > 0.5) | (np.abs(error[sizes]) > self.z[sizes] / 2)
+        if not is_far.any():
+            return None
+        sizes, angles = sizes[is_far], angles[is_far]
+        z, variance, kind = targets.z.copy(), targets.variance.copy(), targets.kind.copy()
+        phasor = self.z[sizes] * np.exp(1j * self.z[angles])
+        z[sizes], z[angles] = phasor.real, phasor.imag
+        kind[sizes], kind[angles] = kinds.I_REAL, kinds.I_IMAG
+        variance[angles] = variance[sizes] = variance[sizes] + variance[angles] * abs(phasor) ** 2
+        return targets._replace(z=z, variance=variance, kind=kind)
 
     def errors(self, y: Complexes) -> Floats:
         """z - h of each meter, as it was read."""
@@ -164,7 +216,9 @@ class Problem:
         heard = (self.verdict[rows.ammeters] == Verdict.USED) | (
             self.verdict[rows.ammeters] == Verdict.QUARANTINED
         )
-        self._is_zero = heard & (self.z < _ZERO_SIGMAS * self.sigma)[rows.ammeters]
+        angles = rows.first_current[(self.kind == kinds.I_ANGLE) & (self.verdict == Verdict.USED)]
+        least = np.where(np.isin(rows.first_current[rows.ammeters], angles), 1, _ZERO_SIGMAS)
+        self._is_zero = heard & (self.z[rows.ammeters] < least * self.sigma[rows.ammeters])
         if self._is_zero.any():
             idle = np.isin(rows.first_current, rows.first_current[rows.ammeters[self._is_zero]])
             self.verdict[idle & (self.kind == kinds.I_ANGLE) & (self.verdict == Verdict.USED)] = (

@@ -17,8 +17,6 @@ _LEAST_KVA = 0.1
 _LEAST_LEVEL = 0.2
 _CURVE_ERROR = 0.05
 """Of its rating: how far a DER's Q may be from its curve."""
-_WEAK = 100.0
-"""In units of a device's size: a deviation that only keeps the matrix regular."""
 _MOST_GROWTH = 4.0
 
 
@@ -41,13 +39,13 @@ class PseudoMeasurements:
         self._model_size = np.abs(ports.totals(_per_port(circuit)))[: self._loads] / BASE_KVA
         sizes = np.append(self._model_size, self._rating)
         self._typical = max(float(np.median(sizes)) if sizes.size else 0, 10 / BASE_KVA)
-        self.weak_sigma: Floats = np.tile(_WEAK * sizes.clip(self._typical)[ports.device], 2)
+        self.largest_pu = float(sizes.max(initial=self._typical))
 
     def sigma(self, drawn: Complexes, level: float) -> Floats:
         """From what each port is expected to draw, per unit."""
         relative = self.relative_sigma
         if relative is None:
-            return self.weak_sigma.copy()
+            return np.zeros(2 * self.circuit.ports.count)
         ports, loads = self.circuit.ports, self._loads
         total = ports.totals(drawn)
         expected, generated = total[:loads], total[loads:]

@@ -138,6 +138,11 @@ class Rows:
         self.meter_of: Ints = np.append(np.arange(len(self.channel)), self.ammeters)
         """Of each meter row and each twin."""
         self.first_current = parts[0].current[parts[0].starts[:-1]]
+        angles = np.flatnonzero(parts[0].kind == kinds.I_ANGLE)
+        currents = self.first_current[self.ammeters], self.first_current[angles]
+        _, of_size, of_angle = np.intersect1d(*currents, return_indices=True)
+        self.phasors: Ints = np.array([self.ammeters[of_size], angles[of_angle]])
+        """The rows of the size and of the angle of each current that has both."""
         self._find_metered_devices(circuit, probes.channels, parts[0])
 
     def _source_terms(self, circuit: Circuit, topology: Topology) -> Terms:
@@ -165,6 +170,7 @@ class Rows:
     ) -> None:
         ports = circuit.ports
         names = [channels[k].element for k in self.channel]
+        self.element = np.array(names, object)
         self.device: Ints = np.array([ports.device_index.get(n, -1) for n in names], np.int64)
         """That each meter is on, or -1."""
         self.device_meters = np.flatnonzero((self.device >= 0) & (meters.kind >= kinds.P))

@@ -146,7 +146,7 @@ def _sigma(row: Row, quantity: str, value: float) -> float:
     """A class is the largest error in per cent of the reading, taken as three deviations."""
     if not row.has("class"):
         if not row.has("sigma"):
-            raise row.error("is empty; give a deviation here, or a meter's `class`", "sigma")
+            raise row.error("needs a value, or a meter's `class`", "sigma")
         return row.number("sigma", above=0)
     if quantity.endswith("angle"):
         raise row.error("an angle has no class; give its sigma", "class")

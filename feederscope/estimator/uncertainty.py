@@ -11,6 +11,8 @@ from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
 from feederscope.numerics.sparse import Sparse, placed
 
+_PUSHES = 6
+
 
 def state_variance(ldl: LDL, inverse: SelectedInverse, jacobian: Sparse) -> Floats:
     each = np.arange(jacobian.shape[0])
@@ -32,7 +34,7 @@ class Uncertainty:
     def __init__(
         self, hachtel: Hachtel, y: Complexes, targets: Targets, tap_variances: Mapping[int, float]
     ) -> None:
-        self._hachtel, self._y = hachtel, y
+        self._hachtel, self._y, self._targets = hachtel, y, targets
         self.ldl = hachtel.factor(y, targets)
         self._inverse = SelectedInverse(self.ldl)
         self._tap_modes = np.zeros((0, hachtel.size))
@@ -64,6 +66,23 @@ class Uncertainty:
         product -= np.array([self.ldl.solve(row) for row in rows])
         product[:, self._hachtel.y.stop :] = 0
         return product
+
+    def blind_moves(self, sizes: Floats) -> Floats:
+        """Two random changes of the state, by row, that no row with a target would notice.
+
+        The damping rows are pushed by about `sizes`, and then again by what they gave way. What
+        meters determine dies out; the rest stays.
+        """
+        m, moves = self._hachtel.m, []
+        damps, variance = self._targets.on & ~self._targets.aims, self._targets.variance
+        for push in np.random.default_rng(0).normal(size=(2, len(sizes))) * sizes * damps:
+            right = np.zeros(self._hachtel.size)
+            right[m] = push
+            for _ in range(_PUSHES):
+                move = self.ldl.solve(right)
+                right[m] -= variance * move[m] * damps
+            moves.append(move)
+        return np.array(moves)
 
     def jacobian(self, terms: Terms) -> Sparse:
         return terms.jacobian(self._hachtel.equations, self._y, self._hachtel.size)

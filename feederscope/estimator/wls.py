@@ -11,13 +11,14 @@ from feederscope.numerics.jit import jit
 from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 80
 _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 3e-6, 1e-8
 """Of the error left in any port current or EMF, judged from the last two steps. It shrinks from
 the first to the second as the readings fit more exactly, and so is always far below their noise."""
 _SLOW = 0.35
 _FAST = 0.08
 """Ratios of successive steps: above the first refactor, below the second do not accelerate."""
+_MOVED_PU = 0.1
 _WORTH_UPDATING = 0.02
 """A changed variance slows the iteration by its change times its multiplier's variance."""
 
@@ -28,6 +29,42 @@ class Fit(NamedTuple):
     """If not, `w` is one linear step from the start: enough to find a gross error."""
     iterations: int
     objective: float
+
+
+class _Progress:
+    """The sizes of the steps taken on one factorisation."""
+
+    def __init__(self, is_kept: bool) -> None:
+        self._is_kept = is_kept
+        self._sizes: list[float] = []
+        self._ratios: list[float] = []
+
+    def add(self, size: float) -> bool:
+        """False if the iteration has run away."""
+        if self._sizes:
+            self._ratios.append(size / max(self._sizes[-1], 1e-300))
+        self._sizes.append(size)
+        return size < 1e3
+
+    @property
+    def ratio(self) -> float:
+        return self._ratios[-1] if self._ratios else 0.0
+
+    @property
+    def error(self) -> float:
+        """What is left after the last step. One good ratio may be luck, so it takes two."""
+        shrinking = 2 * max(self._ratios[-2:]) if len(self._ratios) > 1 else 1.0
+        return self._sizes[-1] * min(shrinking, 1.0)
+
+    @property
+    def is_sluggish(self) -> bool:
+        return max(self._ratios, default=0) > _FAST
+
+    @property
+    def needs_new_factors(self) -> bool:
+        """Large residuals also make for slow steps, and new factors do not mend those."""
+        may_be_stale = self._is_kept or sum(self._sizes) > _MOVED_PU or len(self._sizes) > 12
+        return may_be_stale and self.ratio > (1 if len(self._sizes) < 4 else _SLOW)
 
 
 class Solver:
@@ -42,35 +79,27 @@ class Solver:
         """Port currents and EMFs: the rest of the state follows from them."""
 
     def solve(self, start: Complexes, targets: Targets) -> Fit:
-        hachtel = self.hachtel
+        hachtel, free = self.hachtel, self._free
         self._prepare(start, targets)
         origin = np.zeros(hachtel.size)
         origin[hachtel.y] = start.view(float)
-        w, last_size, since_factored = origin, np.inf, 0
-        anderson: Anderson | None = None
+        w, progress, anderson = origin, _Progress(is_kept=True), Anderson()
         for iteration in range(1, _MOST_ITERATIONS):
             step = self.ldl.solve(hachtel.residual(w, targets))
-            size = _size(step[self._free], w[self._free])
-            ratio = size / last_size
-            if not size < 1e3:
+            if not progress.add(_size(step[free], w[free])):
                 break
-            if size * (min(2 * ratio, 1) if iteration > 2 else 1) < _NOISY_TOLERANCE_PU:
+            if progress.error < _NOISY_TOLERANCE_PU:
                 fit = self._fit(w + step, True, iteration, targets)
-                noise = min(np.sqrt(fit.objective / (hachtel.rows.meters.stop + 1)) * 2, 1)
-                if size * min(2 * ratio or 1, 1) < max(
-                    noise * _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU
-                ):
+                noise = 2 * np.sqrt(fit.objective / (hachtel.rows.meters.stop + 1))
+                if progress.error < max(noise * _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU):
                     return fit
-            last_size, since_factored = size, since_factored + 1
-            if ratio > _SLOW and since_factored > (3 if anderson and ratio < 1 else 1):
+            if progress.needs_new_factors:
                 # A step that grew was taken on a matrix too far off to trust.
-                w = w + step if ratio < 1 else w
+                w = w + step if progress.ratio < 1 else w
                 self.refactor(hachtel.state(w), targets)
-                anderson, last_size, since_factored = None, np.inf, 0
-                continue
-            if anderson is None and ratio > _FAST:
-                anderson = Anderson()
-            w = anderson.next(w + step, step[self._free]) if anderson else w + step
+                progress, anderson = _Progress(is_kept=False), Anderson()
+            else:
+                w = anderson.next(w + step, step[free]) if progress.is_sluggish else w + step
         self.refactor(start, targets)
         linear = origin + self.ldl.solve(hachtel.residual(origin, targets))
         return self._fit(linear, False, iteration, targets)

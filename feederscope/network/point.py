@@ -77,7 +77,9 @@ class OperatingPoint:
         if isinstance(found, Der):
             der_on = self.der_on.copy()
             der_on[self.circuit.der_index[found.name]] = closed
-            return replace(self, der_on=der_on)
+            states = self.closed.copy()
+            states[self.circuit.contacts.get(found.name, [])] = closed  # It may form a grid too.
+            return replace(self, der_on=der_on, closed=states)
         contacts = self.circuit.contacts_of(found, phase)
         differs = self.closed[contacts].all(axis=1) != bool(closed)
         # "Closed" says nothing of how many steps are in, so a bank that has some keeps them.

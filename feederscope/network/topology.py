@@ -96,7 +96,8 @@ def _energize(circuit: "Circuit", link_closed: Bools) -> tuple[Bools, Bools]:
     source_on[grid:] = False
     energized = reached(source_on)
     for k, der in enumerate(circuit.emf_owners[grid:], grid):
-        if not energized[ports.node[ports.of(der.name)]].any():
+        may_form = link_closed[circuit.emf_link[circuit.emf_source == k]].all()
+        if may_form and not energized[ports.node[ports.of(der.name)]].any():
             source_on[k] = True
             energized = reached(source_on)
     return source_on, energized
