@@ -64,7 +64,7 @@ class MqttServerSettings(Settings):
     def check(self, signals: Sequence[Topic], targets: Sequence[Target[Topic]] = ()) -> None:
         """No field can be both a number and an object, or take the place of the time."""
         taken = {*signals, *(Topic(topic.name, "time") for topic in signals)}
-        for name, field in signals:
+        for name, field, *_ in signals:
             outer = [field[:at] for at, mark in enumerate(field) if mark == "."]
             clashes = [part for part in outer if Topic(name, part) in taken]
             if clashes or field == "time":
