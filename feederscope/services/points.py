@@ -18,7 +18,7 @@ from feederscope.services.setpoints import SetPoint, check_commandable, parse_se
 
 _REQUIRED = ("source", "address", "element", "quantity")
 _OF_READINGS = ("terminal", "sigma", "sigma_pct", "class", "max_age_s", "interval_s")
-_OF_ONE_PROTOCOL = ("unit", "type", "order", "field")
+_OF_ONE_PROTOCOL = ("unit", "type", "order", "field", "id")
 _OPTIONAL = (
     *("phase", "scale", "offset", "writable"),
     *(*_OF_READINGS, *setpoints.COLUMNS, *_OF_ONE_PROTOCOL),

@@ -44,15 +44,17 @@ async def test_angles_of_two_streams_keep_their_difference_through_an_outage():
         both = [each for each in instants.values() if len(each) == 2]
         return [(each[near.key] - each[far.key]) % 360 for each in both]
 
-    async with lab_pmu(1, 0.0, rate=50, polar=False, floats=False, **udp):
-        async with listening(client(udp, tcp, report_s=0.1), [near, far]) as heard:
-            await until(lambda: heard.of(near))  # with the other down from the start
-            for _ in range(2):
-                heard.samples.clear()
-                async with lab_pmu(2, -3.0, rate=30, **tcp):
-                    await until(lambda: sum(map(math.isfinite, differences())) >= 3)
-                await until(lambda: heard.of(far)[-1].quality == "bad")
-                assert all(abs(each - 3) < 0.01 for each in differences() if math.isfinite(each))
+    async with (
+        lab_pmu(1, 0.0, rate=50, polar=False, floats=False, **udp),
+        listening(client(udp, tcp, report_s=0.1), [near, far]) as heard,
+    ):
+        await until(lambda: heard.of(near))  # with the other down from the start
+        for _ in range(2):
+            heard.samples.clear()
+            async with lab_pmu(2, -3.0, rate=30, **tcp):
+                await until(lambda: sum(map(math.isfinite, differences())) >= 3)
+            await until(lambda: heard.of(far)[-1].quality == "bad")
+            assert all(abs(each - 3) < 0.01 for each in differences() if math.isfinite(each))
     assert len({round(each.value) for each in heard.of(near)}) > 2  # while the angles turned
 
 

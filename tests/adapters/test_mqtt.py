@@ -1,3 +1,4 @@
+import json
 import math
 
 import aiomqtt
@@ -5,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from feederscope.adapters.mqtt import LARGEST_PAYLOAD_BYTES, MqttSettings, Topic
+from feederscope.adapters.limits import LARGEST_MESSAGE_BYTES
+from feederscope.adapters.mqtt import MqttSettings, Topic
 from feederscope.adapters.source import UNKNOWN_AGE, Dropped, Sample
 from tests.adapters.listening import listening
 from tests.servers import HOST, Mosquitto, until
@@ -69,12 +71,14 @@ def test_no_value_is_bad_quality(payload):
         (b'{"value": 1', "not a number"),
         (b'{"value": [1]}', "not a number"),
         (b'{"value": ' + b"9" * 400 + b"}", "not a number"),
-        (b"[" * 100_000, "not a number"),
+        (b"[" * 100_000, "nested more than 32"),
+        (b"[" * 33 + b"]" * 33, "nested more than 32"),
+        (b"[" * 32 + b"]" * 31 + b", []]", "no field value"),
         (b'{"other": 1}', "no field value"),
         (b'{"value": 1, "time": "2026-01-01 00:00"}', "no time zone"),
         (b'{"value": 1, "time": "2026-01-02T00:00Z"}', "86400 s ahead"),
         (b'{"value": 1, "quality": 192}', "quality"),
-        (b"1" * (LARGEST_PAYLOAD_BYTES + 1), "bytes"),
+        (b"1" * (LARGEST_MESSAGE_BYTES + 1), "bytes"),
     ],
     ids=lambda each: each[:30],
 )
@@ -86,6 +90,37 @@ def test_a_malformed_message_is_dropped_with_its_cause(payload, cause):
 @given(st.binary() | st.text().map(lambda text: f'{{"value": 1, "time": "{text}"}}'.encode()))
 def test_no_payload_raises(payload):
     assert isinstance(decode(payload), Sample | Dropped)
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from(["value", "time", "quality", "id", "readings"]), inner)
+    ),
+    max_leaves=8,
+)
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(JSON)
+def test_no_document_gives_a_good_sample_that_is_no_number_or_from_the_future(document):
+    topics = [Topic("meter", "value", "0"), Topic("meter", "value.0")]
+    for item in MQTT.decode(json.dumps(document).encode(), topics, NOW):
+        if isinstance(item, Sample):
+            assert item.held_s <= NOW
+            assert math.isfinite(item.value) or item.quality == "bad"
+
+
+def test_a_batch_gives_each_record_its_own_time_and_outlives_a_bad_one():
+    records = [{"kw": 1}, {"kw": 2, "time": "noon"}, {"kw": 3, "time": NOW - 5}, {"id": 8, "kw": 4}]
+    batch = json.dumps({"id": 7, "time": NOW - 9, "readings": records}).encode()
+    first, bad, third = MQTT.decode(batch, [Topic("ami", "kw", "7")], NOW)
+    assert [(each.value, each.held_s) for each in (first, third)] == [(1, NOW - 9), (3, NOW - 5)]
+    assert "not a time" in bad.reason
+    assert [
+        each.value for each in MQTT.decode(b'[{"value": 1}, {"value": 2}]', [Topic("m")], NOW)
+    ] == [1, 2]
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.server.address_space import NodeData
 from asyncua.server.server import Server
+from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors import UaStatusCodeError
 
@@ -80,7 +81,7 @@ class OpcUaServerSettings(Settings):
 
 
 async def _attach(server: Server, knob: Knob, node_id: ua.NodeId) -> None:
-    def turn(node: NodeData, attribute: ua.AttributeIds, data: ua.DataValue) -> None:
+    def turn(node: NodeData, attribute: AttributeIds, data: ua.DataValue) -> None:
         raw = data.Value and data.Value.Value
         if not (isinstance(raw, float) and knob.turn(raw)):
             raise ServiceError(StatusCodes.BadOutOfRange)

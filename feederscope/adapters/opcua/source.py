@@ -1,24 +1,26 @@
-"""OPC UA: one subscription to the data changes of all wanted nodes."""
+"""OPC UA: one subscription to the data changes of all wanted nodes, and writes."""
 
 import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.common.subscription import DataChangeEvent, StatusChangeEvent, Subscription
 from asyncua.ua.uaerrors import UaError
 
-from feederscope.adapters.settings import Seconds, Settings, url_with
+from feederscope.adapters.limits import check_not_ahead
+from feederscope.adapters.opcua.session import SessionSettings
+from feederscope.adapters.settings import Seconds
 from feederscope.adapters.source import Actuator, Batch, Dropped, Sample, Target
+from feederscope.errors import InputError
 from feederscope.estimator.readings import Quality
 from feederscope.files.table import Row
 
 _KEEPALIVE_S = 1.0
-_SESSION_MS = 60_000
 _NODES_A_REQUEST = 500
 
 
@@ -27,11 +29,9 @@ class Node(NamedTuple):
     """The node id, as the point list spells it."""
 
 
-class OpcUaSettings(Settings):
+class OpcUaSettings(SessionSettings):
     protocol: Literal["opcua"]
-    url: Annotated[str, url_with("opc.tcp")]
     publish_s: Seconds = 0.5
-    timeout_s: Seconds = 10.0
 
     columns: ClassVar[tuple[str, ...]] = ()
 
@@ -50,7 +50,7 @@ class OpcUaSettings(Settings):
 
     @asynccontextmanager
     async def connect(self, signals: Sequence[Node]) -> AsyncIterator[AsyncIterator[Batch]]:
-        async with self._session() as client:
+        async with self.session() as client:
             # The queue has no bound: a dropped change would leave an old value looking live.
             subscription = await client.create_subscription(self._parameters(), queue_maxsize=0)
             keys, refused = await self._monitor(client, subscription, signals)
@@ -60,13 +60,13 @@ class OpcUaSettings(Settings):
     async def actuator(self, target: Target[Node]) -> AsyncIterator[Actuator]:
         async def write(raw: float) -> float:
             variant = _variant(raw, kind)
-            await command.write_attribute(ua.AttributeIds.Value, ua.DataValue(variant))
+            await command.write_value(ua.DataValue(variant))  # servers refuse a time stamp
             return float(variant.Value)
 
         async def read(_live: bool) -> float:
             return float(await readback.read_value())
 
-        async with self._session() as client:
+        async with self.session() as client:
             namespaces = await client.get_namespace_array()
             node_ids = [_resolve(node, namespaces) for node in target]
             if None in node_ids:
@@ -74,19 +74,6 @@ class OpcUaSettings(Settings):
             command, readback = (client.get_node(each) for each in node_ids if each is not None)
             kind = await command.read_data_type_as_variant_type()
             yield Actuator(write, read)
-
-    @asynccontextmanager
-    async def _session(self) -> AsyncIterator[Client]:
-        client = Client(self.url, timeout=self.timeout_s, watchdog_intervall=self.timeout_s)
-        client.session_timeout = _SESSION_MS
-        try:
-            await client.connect()
-            yield client
-        finally:
-            try:
-                await client.disconnect()
-            finally:
-                client.disconnect_socket()  # also when a dead server's goodbye is cancelled
 
     def _parameters(self) -> ua.CreateSubscriptionParameters:
         keepalive_count = math.ceil(_KEEPALIVE_S / self.publish_s)
@@ -136,10 +123,8 @@ class OpcUaSettings(Settings):
             for change in await _changes(subscription, self.publish_s):
                 batch: list[Sample | Dropped] = []
                 for key in keys[change.node.nodeid]:
-                    held[key] = _sample(key, change)
-                    batch.append(held[key])
-                    if not isinstance(change.value, int | float | None):
-                        batch.append(Dropped(f"{key}: the value is not a number"))
+                    held[key], problem = _sample(key, change)
+                    batch += [held[key], Dropped(f"{key}: {problem}")] if problem else [held[key]]
                 yield batch
             heard = subscription.last_publish_at or vouched
             silence_s = time.monotonic() - heard
@@ -186,13 +171,19 @@ def _variant(raw: float, kind: ua.VariantType) -> ua.Variant:
     raise ValueError(f"a node of the type {kind.name} cannot hold {raw:g}")
 
 
-def _sample(key: str, change: DataChangeEvent) -> Sample:
+def _sample(key: str, change: DataChangeEvent) -> tuple[Sample, str]:
+    """With what is wrong, if anything. A refused change must still end the value before it."""
     data = change.data.monitored_item.Value
     value = float(change.value) if isinstance(change.value, int | float) else math.nan
     quality = _quality(data.StatusCode) if math.isfinite(value) else "bad"
     source_s = data.SourceTimestamp.timestamp() if data.SourceTimestamp else math.nan
     arrival_s = time.time()
-    return Sample(key, value, quality, source_s, arrival_s, arrival_s)
+    try:
+        check_not_ahead(source_s, arrival_s)
+    except InputError as error:
+        return Sample(key, math.nan, "bad", math.nan, arrival_s, arrival_s), str(error)
+    problem = "" if isinstance(change.value, int | float | None) else "the value is not a number"
+    return Sample(key, value, quality, source_s, arrival_s, arrival_s), problem
 
 
 def _quality(status: ua.StatusCode | None) -> Quality:
