@@ -25,8 +25,8 @@ _NEVER_ACCEPTED = (400, 413, 422)
 _READING = ("element", "quantity", "phase", "terminal")
 _SCHEMA = {
     # measurement: (table, tags, fields, each of them a float unless it is in `_TEXT_FIELDS`)
-    "voltage": ("voltages", ("bus", "phase"), ("v_pu", "angle_deg", "sigma_pu")),
-    "der": ("ders", ("element",), ("p_kw", "q_kvar", "curve_p_kw", "curve_q_kvar")),
+    "voltage": ("voltages", ("bus", "phase"), ("v_pu", "angle_deg", "sigma_pu", "distance")),
+    "der": ("ders", ("element",), ("p_kw", "q_kvar", "curve_p_kw", "curve_q_kvar", "v_pu")),
     "control": ("controls", ("element", "quantity"), ("value",)),
     "rejected": ("rejected", _READING, ("value", "estimate", "normalized_residual")),
     "source": ("sources", ("source",), ("readings", "used", "rejected", "missing", "age_s")),

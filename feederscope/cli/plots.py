@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from feederscope.files.output import Table
-from feederscope.network.branches import Line
 from feederscope.network.circuit import Circuit
-from feederscope.network.graph import neighbours_of, spanning_forest
+from feederscope.network.graph import bus_distances
 from feederscope.numerics.arrays import Floats
 from feederscope.optimizer import Limits, Violation
 from feederscope.powerflow import State
@@ -65,11 +64,5 @@ def _loadings(state: State) -> dict[str, float]:
 
 def _distances(circuit: Circuit) -> tuple[Floats, str]:
     """Of each node: in km, or in branches where the model has no lengths."""
-    network = circuit.network
-    neighbours, has_lengths = neighbours_of(network), any(x.length_km for x in network.lines)
-    far: dict[str, float] = {}
-    for bus, parent in spanning_forest(network).items():
-        lines = [b for other, b in neighbours[bus] if other == parent and isinstance(b, Line)]
-        km = min((line.length_km for line in lines), default=0.0)
-        far[bus] = 0.0 if parent is None else far[parent] + (km if has_lengths else 1)
-    return np.array([far[bus] for bus, _ in circuit.nodes]), "km" if has_lengths else "branches"
+    far, unit = bus_distances(circuit.network)
+    return np.array([far[bus] for bus, _ in circuit.nodes]), unit

@@ -106,3 +106,14 @@ def spanning_forest(network: Network) -> dict[str, str | None]:
                 for neighbour, branch in neighbours[bus]:
                     (opened if is_open(branch) else closed).append((neighbour, bus))
     return parents
+
+
+def bus_distances(network: Network) -> tuple[dict[str, float], str]:
+    """From each bus's source, and the unit: km, or branches where the model has no lengths."""
+    neighbours, has_lengths = neighbours_of(network), any(x.length_km for x in network.lines)
+    far: dict[str, float] = {}
+    for bus, parent in spanning_forest(network).items():
+        lines = [b for other, b in neighbours[bus] if other == parent and isinstance(b, Line)]
+        km = min((line.length_km for line in lines), default=0.0)
+        far[bus] = 0.0 if parent is None else far[parent] + (km if has_lengths else 1)
+    return far, "km" if has_lengths else "branches"

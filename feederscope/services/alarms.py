@@ -18,9 +18,8 @@ _KINDS: dict[Severity, str] = {
     "critical": "low_voltage high_voltage overload dead_section no_estimate command_failed",
     "warning": "limit inconsistent bad_meter ambiguous_readings wrong_status wrong_tap "
     "suspected_outage der_off_curve no_load_flow no_schedule source_down source_silent "
-    "spool storage",
-    "info": "inferred_status inferred_tap undecided_tap ambiguous_direction model_gave_way "
-    "unobservable",
+    "spool storage unobservable",
+    "info": "inferred_status inferred_tap undecided_tap ambiguous_direction model_gave_way",
 }
 SEVERITIES = {kind: severity for severity, kinds in _KINDS.items() for kind in kinds.split()}
 

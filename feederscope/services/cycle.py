@@ -19,6 +19,7 @@ from feederscope.estimator.findings import Finding
 from feederscope.estimator.readings import QUALITIES
 from feederscope.files.output import Table
 from feederscope.network.channel import DISCRETE, Channel
+from feederscope.network.graph import bus_distances
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Bools
 from feederscope.optimizer import Advice, Optimizer
@@ -44,6 +45,8 @@ class Cycle:
         self._estimator = feeder.settings.estimator.build(feeder.circuit)
         self._flow = PowerFlow(feeder.circuit)
         self._der_kva = {der.name: der.kva for der in feeder.circuit.network.ders}
+        far, _ = bus_distances(feeder.circuit.network)
+        self._distance = np.array([far[bus] for bus, _ in feeder.circuit.nodes], float)
         self._positions: dict[Channel, float] = {}
         self._first: datetime | None = None
         self._has_started = False
@@ -91,9 +94,10 @@ class Cycle:
             findings += self._off_curve(ders)
 
         limits = self._feeder.settings.limits
+        voltages = estimate.voltages(limits.v_min_pu, limits.v_max_pu)
         tables = {
             "readings": readings,
-            "voltages": estimate.voltages(limits.v_min_pu, limits.v_max_pu),
+            "voltages": voltages | {"distance": self._distance},
             "flows": _flows(estimate, self._feeder.settings.estimator.pseudo),
             "ders": ders,
             "controls": estimate.controls(),
@@ -160,6 +164,8 @@ class Adviser:
             failure = Failure("starting", f"nothing has come yet from {listed(cycle.unheard)}")
         elif cycle.estimate is None or not cycle.estimate.consistent:
             failure = Failure("inconsistent", "the estimate does not pass the chi-square test")
+        elif blind := [each for each in cycle.findings if each.kind == "unobservable"]:
+            failure = Failure("unobservable", blind[0].message, blind[0].elements)
         elif cycle.flow is None:
             failure = Failure("no_load_flow", "the estimated loads have no load flow")
         else:

@@ -5,6 +5,7 @@ import gc
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AsyncExitStack, ExitStack, closing, suppress
+from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import partial
 from types import TracebackType
@@ -12,9 +13,9 @@ from typing import Self, get_args
 
 from fastapi import APIRouter
 
-from feederscope.adapters.results import Sink
+from feederscope.adapters.results import Result, Sink
 from feederscope.errors import InputError, listed
-from feederscope.services.alarms import Alarms, Condition
+from feederscope.services.alarms import Alarm, Alarms, Condition
 from feederscope.services.archive import Archive
 from feederscope.services.config import Config
 from feederscope.services.desk import Desk
@@ -26,6 +27,7 @@ from feederscope.services.journal import Journal, Severity
 from feederscope.services.logs import hide
 from feederscope.services.metrics import Metrics
 from feederscope.services.outputs import STOP_WITHIN_S, Outputs
+from feederscope.services.publishing import Publisher
 from feederscope.services.runner import Runner
 from feederscope.services.site import Site, secrets_of
 from feederscope.services.tasks import Tasks
@@ -47,6 +49,7 @@ class Daemon:
         self._first_site, self._sinks, self._routers = site, list(sinks), list(routers)
         self._runners: list[Runner] = []
         self._tasks = Tasks()
+        self._publisher = Publisher({})
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -97,8 +100,8 @@ class Daemon:
         journal = stack.enter_context(closing(Journal(config.journal)))
         alarms, archive = Alarms(journal, config.alarms), Archive(config.history.path)
         self.desk = Desk(site, guard, journal, alarms, archive, Metrics())
-        journal.on_change = self.desk.announce
-        self._outputs = Outputs(self.desk, self._sinks, stack)
+        journal.on_change, alarms.on_change = self.desk.announce, self._publish_alarm
+        self._outputs = Outputs(self.desk, [*self._sinks, self._publish_result], stack)
         journal.note("", "daemon", "started")
         stack.callback(journal.note, "", "daemon", "stopped")
         stack.callback(lambda: _close(self._runners))
@@ -145,6 +148,10 @@ class Daemon:
             if link.name not in kept:
                 self._tasks.start(link, f"source {link.name}", link.run)
 
+        if not retired or sources != desk.site.config.sources:
+            await self._publisher.__aexit__()
+            self._publisher = await Publisher(sources).__aenter__()
+
         self._runners = runners
         await asyncio.to_thread(_close, retired.values())
         desk.site, desk.links, desk.stations = site, links, [each.station for each in runners]
@@ -158,8 +165,15 @@ class Daemon:
 
     async def _stop(self) -> None:
         await self._tasks.stop()
+        await self._publisher.__aexit__()
         for runner in self._runners:
             runner.retire()
+
+    def _publish_result(self, result: Result) -> None:
+        self._publisher.take(result)
+
+    def _publish_alarm(self, alarm: Alarm) -> None:
+        self._publisher.alarm(alarm.feeder, str(alarm.id), asdict(alarm) | {"active": alarm.active})
 
     async def _check_forever(self) -> None:
         pruned = -_PRUNE_EVERY_S

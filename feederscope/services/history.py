@@ -46,7 +46,7 @@ FORMAT = Format(
     ),
 )
 
-_LABELS = ("bus", "element", "quantity", "phase", "terminal", "source")
+_LABELS = ("bus", "element", "quantity", "phase", "terminal", "source", "distance")
 """Columns that are the same in cycle after cycle, and so are stored once."""
 _NOT_KEPT = ("volts",)
 """It is only `v_pu` again."""

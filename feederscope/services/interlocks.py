@@ -10,7 +10,14 @@ from feederscope.errors import listed
 from feederscope.network.channel import DISCRETE
 from feederscope.services.status import Status
 
-_DOUBTS = ("wrong_status", "inferred_status", "wrong_tap", "suspected_outage", "no_load_flow")
+_DOUBTS = (
+    "wrong_status",
+    "inferred_status",
+    "wrong_tap",
+    "suspected_outage",
+    "no_load_flow",
+    "unobservable",
+)
 
 
 def objection(status: Status, max_age_s: float) -> str | None:

@@ -152,7 +152,7 @@ class Journal:
         """Add an event, and log it. Never raises."""
         message = one_line(message)
         facts = {"feeder": feeder, "event": kind, "element": element, "severity": severity}
-        _log.info("%s: %s: %s", feeder or "daemon", kind, message, extra={"facts": facts})
+        _log.info("%s", ": ".join(filter(None, (feeder, kind, message))), extra={"facts": facts})
         row = (to_us(datetime.now(UTC)), feeder, kind, element, severity, message, alarm)
         with self.best_effort(), self.transaction() as database:
             database.execute(

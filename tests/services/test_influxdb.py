@@ -1,21 +1,15 @@
-"""The sink and the Grafana dashboard, fed with the results of real cycles."""
+"""The sink, fed with the results of real cycles."""
 
-import json
-import re
 import threading
 from contextlib import closing
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 
 import pytest
 
 from feederscope.adapters.influxdb import Influx, InfluxError, InfluxSettings, to_lines
 from feederscope.adapters.results import Failure
 from tests.servers import HOST, free_port
-
-GRAFANA = Path(__file__).parents[2] / "deploy" / "grafana"
-DASHBOARD = json.loads((GRAFANA / "dashboards" / "overview.json").read_text())
 
 
 def send(results, mode="live", **settings):
@@ -98,25 +92,3 @@ def test_routes_and_logins_on_a_stand_in(eventful, monkeypatch, settings, route,
         threading.Thread(target=server.handle_request, daemon=True).start()
         send([eventful[1]], url=f"http://{HOST}:{server.server_port}", **settings)
     assert seen == [(route, authorization, list(to_lines(eventful[1], "live")))]
-
-
-def expand(statement, query):
-    """Fill in a query as Grafana does, each variable taking the first value that it offers."""
-    statement = statement.replace("$__interval", "1m")
-    statement = statement.replace("$timeFilter", "time >= 1767225600s AND time < 1767225660s")
-    for variable in DASHBOARD["templating"]["list"]:
-        if f"${variable['name']}" in statement:
-            first = query(expand(variable["query"], query))[0]["value"]
-            statement = statement.replace(f"${variable['name']}", re.escape(first))
-    return statement
-
-
-@pytest.mark.parametrize("panel", DASHBOARD["panels"], ids=lambda panel: panel["title"])
-def test_each_panel_gets_a_value_in_every_column(query, panel):
-    source = (GRAFANA / "provisioning" / "datasources" / "feederscope.yaml").read_text()
-    assert f"uid: {panel['datasource']['uid']}\n" in source
-    (target,) = panel["targets"]
-    rows = query(expand(target["query"], query))
-    assert rows
-    empty = {column for column in rows[0] if all(row[column] is None for row in rows)}
-    assert empty <= ({"phase"} if '"action"' in target["query"] else set())  # a load sheds whole

@@ -1,0 +1,1 @@
+"""Grafana: the dashboards, their provisioning files, and pushing them to a server."""
