@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from feederscope.cli import daemon, lab, studies
+from feederscope.cli import daemon, grafana, lab, probe, replay, studies
 from feederscope.errors import InputError, SolveError
 
 
@@ -33,6 +33,6 @@ def _parser() -> argparse.ArgumentParser:
         prog="feederscope", description="An open distribution management service."
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (lab, daemon, studies):
+    for group in (lab, daemon, replay, probe, studies, grafana):
         group.add_commands(commands)
     return parser
