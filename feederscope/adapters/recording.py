@@ -86,6 +86,8 @@ class Frame:
     """Of each DER that the daemon had ordered off its curve."""
     is_last: bool = False
     """It ends its run. This is not stored."""
+    id: int = 0
+    """Of a frame that was read: its place in the file."""
 
 
 class Recorder:
@@ -177,8 +179,8 @@ def recorded_feeders(path: Path) -> list[str]:
         return [name for (name,) in database.execute("SELECT DISTINCT feeder FROM runs")]
 
 
-def read_frames(path: Path, feeder: str) -> Iterator[Frame]:
-    """A feeder's frames in the order in which they were written, one in memory at a time."""
+def read_frames(path: Path, feeder: str, first: int = 0, last: int = 2**63 - 1) -> Iterator[Frame]:
+    """A feeder's frames between two ids, in the order of their writing, one in memory at a time."""
     with closing(FORMAT.open(path, write=False)) as database, FORMAT.errors(path, "read"):
         database.execute("BEGIN")  # one view of the file, though a daemon may be writing to it
         runs = database.execute(
@@ -187,24 +189,25 @@ def read_frames(path: Path, feeder: str) -> Iterator[Frame]:
         try:
             for run_id, started_us, signals in runs.fetchall():
                 pairs = tuple((source, key) for source, key in json.loads(signals))
-                yield from _frames_of(database, run_id, Run(feeder, from_us(started_us), pairs))
+                run = Run(feeder, from_us(started_us), pairs)
+                yield from _frames_of(database, run, {"run": run_id, "first": first, "last": last})
         except ValueError as error:
             raise InputError(f"{path}: the recording is damaged: {error}") from error
 
 
-def _frames_of(database: sqlite3.Connection, run_id: int, run: Run) -> Iterator[Frame]:
+def _frames_of(database: sqlite3.Connection, run: Run, ids: dict[str, int]) -> Iterator[Frame]:
     # By id and not by time, which repeats itself when the clock is set back.
     rows = database.execute(
-        "SELECT time_us, is_cycle, held, samples, ordered_kvar FROM frames"
+        "SELECT id, time_us, is_cycle, held, samples, ordered_kvar FROM frames"
         " WHERE +run = :run AND id BETWEEN"
-        " (SELECT min(id) FROM frames WHERE run = :run) AND"
-        " (SELECT max(id) FROM frames WHERE run = :run) ORDER BY id",
-        {"run": run_id},
+        " (SELECT max(min(id), :first) FROM frames WHERE run = :run) AND"
+        " (SELECT min(max(id), :last) FROM frames WHERE run = :run) ORDER BY id",
+        ids,
     )
-    for time_us, is_cycle, held, samples, ordered in rows:
+    for number, time_us, is_cycle, held, samples, ordered in rows:
         start = None if held is None else _unpack(held)
-        time = from_us(time_us)
-        yield Frame(run, time, _unpack(samples), start, bool(is_cycle), json.loads(ordered))
+        time, kvar = from_us(time_us), json.loads(ordered)
+        yield Frame(run, time, _unpack(samples), start, bool(is_cycle), kvar, id=number)
 
 
 def _pack(samples: Samples) -> bytes:

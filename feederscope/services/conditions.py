@@ -53,7 +53,7 @@ def of_limits(state: State, rows: Constraints, settings: AlarmSettings) -> list[
         band = dead_band(family, settings.dead_band_pu, settings.dead_band_pct)
         near = np.flatnonzero(own > -band)
         near = near[np.argsort(-own[near], kind="stable")]
-        kind = _kind(family)
+        kind = kind_of(family)
         for k in near[: None if kind == "overload" else 1].tolist():
             subject = (
                 family.elements[k] if kind == "overload" else f"{family.quantity}{family.sign}"
@@ -89,7 +89,7 @@ def of_estimate(cycle: CycleResult) -> list[Condition]:
     return conditions
 
 
-def _kind(family: Family) -> str:
+def kind_of(family: Family) -> str:
     if family.quantity == "v":
         return "high_voltage" if family.sign > 0 else "low_voltage"
     return "overload" if family.quantity in ("i", "s") else "limit"

@@ -113,6 +113,8 @@ class Journal:
         self._settings, self.on_change = settings, on_change
         self.spools = False
         """Whether new events are marked as due to InfluxDB."""
+        self.clock = lambda: datetime.now(UTC)
+        """What dates the events."""
         self._lock = threading.RLock()
         self._throttle = Throttle(_log)
         # A command that was logged must outlive a power cut, and not just a crash.
@@ -153,7 +155,7 @@ class Journal:
         message = one_line(message)
         facts = {"feeder": feeder, "event": kind, "element": element, "severity": severity}
         _log.info("%s", ": ".join(filter(None, (feeder, kind, message))), extra={"facts": facts})
-        row = (to_us(datetime.now(UTC)), feeder, kind, element, severity, message, alarm)
+        row = (to_us(self.clock()), feeder, kind, element, severity, message, alarm)
         with self.best_effort(), self.transaction() as database:
             database.execute(
                 "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", (*row, self.spools)
