@@ -3,6 +3,7 @@
 A source raises when it loses its peer. Connecting again is its caller's job.
 """
 
+import asyncio
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -65,3 +66,9 @@ class Actuator(NamedTuple):
 Batch: TypeAlias = Sequence[Sample | Dropped]
 Source: TypeAlias = Callable[[], AbstractAsyncContextManager[AsyncIterator[Batch]]]
 """Each call makes a new connection."""
+
+
+def honour_cancellation() -> None:
+    """Before Python 3.12, a library's `wait_for` can swallow one, and a timeout with it."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

@@ -11,16 +11,13 @@ from typing import Any
 import numpy as np
 
 from feederscope.adapters.recording import SAMPLE, Samples
-from feederscope.adapters.source import Batch, Dropped, Source
+from feederscope.adapters.source import FIRST_RETRY_S, LONGEST_RETRY_S, Batch, Dropped, Source
 from feederscope.estimator.readings import QUALITIES
 from feederscope.services.config import SourceSettings
 from feederscope.services.latest import signals_of
 from feederscope.services.logs import Throttle, one_line
 from feederscope.services.metrics import Metrics
 from feederscope.services.points import Point
-
-FIRST_RETRY_S = 0.25
-LONGEST_RETRY_S = 15.0
 
 _log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from feederscope.adapters.modbus.bus import RefusedError
 from feederscope.adapters.modbus.registers import Block, Register
 from feederscope.adapters.modbus.source import ModbusSettings
 from feederscope.adapters.mqtt import MqttSettings
-from feederscope.adapters.source import Dropped, Sample
+from feederscope.adapters.source import Dropped, Sample, honour_cancellation
 from feederscope.network.channel import Channel
 from feederscope.services.config import SourceSettings
 from feederscope.services.site import Site
@@ -56,13 +56,14 @@ class Tap:
         self.complete = asyncio.Event()
 
     async def run(self) -> None:
-        while not ((task := asyncio.current_task()) and task.cancelling()):
+        while True:
             try:
                 async with self._settings.connect(self._signals) as batches:
                     async for batch in batches:
                         self._take(batch)
             except Exception as error:  # each library has its own
                 self._take([Dropped(str(error) or type(error).__name__)])
+            honour_cancellation()
             await asyncio.sleep(_RETRY_S)
 
     def _take(self, batch: Sequence[Sample | Dropped]) -> None:

@@ -12,7 +12,7 @@ import aiomqtt
 from feederscope.adapters.mqtt import MqttSettings
 from feederscope.adapters.mqtt.broker import Connection
 from feederscope.adapters.results import CycleResult, Result
-from feederscope.adapters.source import FIRST_RETRY_S, LONGEST_RETRY_S
+from feederscope.adapters.source import FIRST_RETRY_S, LONGEST_RETRY_S, honour_cancellation
 from feederscope.files.output import jsonable
 from feederscope.services.config import SourceSettings
 from feederscope.services.logs import Throttle
@@ -75,6 +75,7 @@ class _Outbox:
                     await self._serve(connection)
             except Exception as error:  # none may end the daemon
                 throttle.warn(f"source {self._name}: cannot publish: {error}; trying again")
+            honour_cancellation()
             await asyncio.sleep(delay_s)
             delay_s = min(2 * delay_s, LONGEST_RETRY_S)
 

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from feederscope.adapters.source import Actuator, Target
+from feederscope.adapters.source import Actuator, Target, honour_cancellation
 from feederscope.errors import InputError
 from feederscope.files.table import Row
 from feederscope.network.channel import DISCRETE, Channel
@@ -71,10 +71,11 @@ async def send(source: SourceSettings, point: SetPoint, value: float) -> float:
     tolerance = 0.0 if point.channel.quantity in DISCRETE else _TOLERANCE
     tolerance *= point.highest - point.lowest
     progress = _Progress()
-    async with _reach(source, point, progress) as actuator, asyncio.timeout(source.timeout_s):
+    async with _reach(source, point, progress) as actuator, asyncio.timeout(_patience_s(source)):
         progress.sent = True
         wanted = point.value(await actuator.write(point.raw(value)))
         while True:
+            honour_cancellation()
             progress.held = point.value(await actuator.read(True))
             if math.isclose(progress.held, wanted, rel_tol=1e-6, abs_tol=tolerance):
                 progress.answer = progress.held
@@ -86,9 +87,14 @@ async def send(source: SourceSettings, point: SetPoint, value: float) -> float:
 async def read_back(source: SourceSettings, point: SetPoint) -> float:
     """What the device holds. Nothing is written."""
     progress = _Progress()
-    async with _reach(source, point, progress) as actuator, asyncio.timeout(source.timeout_s):
+    async with _reach(source, point, progress) as actuator, asyncio.timeout(_patience_s(source)):
         progress.answer = point.value(await actuator.read(False))
     return progress.answer
+
+
+def _patience_s(source: SourceSettings) -> float:
+    """On Modbus, the write and the read may each wait behind the poll of a silent unit."""
+    return source.timeout_s * (3 if source.protocol == "modbus" else 1)
 
 
 @dataclass
@@ -110,9 +116,10 @@ async def _reach(
         if not math.isnan(progress.answer):
             return
         cause = str(error) or type(error).__name__
-        if isinstance(error, TimeoutError):
+        if isinstance(error, TimeoutError) and not str(error):
             holds = "" if progress.held is None else f"; the device holds {progress.held:g}"
-            cause = f"not confirmed in {source.timeout_s:g} s{holds}"
+            outcome = "not confirmed" if progress.sent else "no answer"
+            cause = f"{outcome} in {_patience_s(source):g} s{holds}"
         raise CommandError(f"{point.channel}: {cause}", sent=progress.sent) from error
 
 

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from feederscope.adapters.mqtt import MqttSettings
+from feederscope.adapters.opcua import OpcUaSettings
 from feederscope.adapters.settings import Secret, Settings
 from feederscope.errors import InputError
 from feederscope.files.problems import Problems
 from feederscope.files.toml import read_toml
 from feederscope.network.circuit import Circuit
 from feederscope.optimizer import Optimizer, Study
-from feederscope.services.config import Config, FeederSettings
+from feederscope.services.config import Config, FeederSettings, SourceSettings
 from feederscope.services.horizon import Horizon
 from feederscope.services.points import Point, read_point_list
 from feederscope.services.setpoints import SetPoint
@@ -54,7 +56,17 @@ def load_site(path: str | Path, *, secrets: bool = True) -> Site:
                 value = secret.reveal()
                 if key.startswith("http.") and not re.fullmatch(_TOKEN, value):
                     raise InputError("a token needs 16 or more ASCII characters, with no space")
+        for name, source in config.sources.items() if secrets else ():
+            with problems.collect(f"{path}, key sources.{name}"):
+                _check_certificates(source)
     return Site(config, tuple(feeders))
+
+
+def _check_certificates(source: SourceSettings) -> None:
+    if isinstance(source, MqttSettings):
+        source.tls_context()
+    elif isinstance(source, OpcUaSettings):
+        source.credentials()
 
 
 def _load_feeder(settings: FeederSettings, config: Config, place: str) -> Feeder:

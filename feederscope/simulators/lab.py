@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from feederscope.adapters.source import honour_cancellation
 from feederscope.errors import InputError, SolveError
 from feederscope.network.channel import Channel
 from feederscope.numerics.arrays import Bools, Floats
@@ -99,9 +100,7 @@ class Lab:
         step_s = self._bench.config.step_s
         end = math.inf if duration_s is None else time.monotonic() + duration_s
         while time.monotonic() < end:
-            # Before Python 3.12, a library's `wait_for` can swallow our cancellation.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError
+            honour_cancellation()
             step = await asyncio.to_thread(self.advance)
             await asyncio.sleep((PUBLISH_AT * step_s - time.time()) % step_s)
             await self.publish(step)

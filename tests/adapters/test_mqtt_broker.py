@@ -14,11 +14,12 @@ from feederscope.errors import InputError
 from feederscope.network.channel import Channel
 from feederscope.services.publishing import Publisher
 from feederscope.services.setpoints import CommandError, SetPoint, read_back, send
+from feederscope.services.site import load_site
 from tests.adapters.certificates import certify
 from tests.adapters.listening import listening
 from tests.adapters.peers import program, run, start
 from tests.servers import HOST, Mosquitto, free_port, until
-from tests.services.sites import START
+from tests.services.sites import START, write_site
 
 
 class Guarded(Mosquitto):
@@ -170,3 +171,9 @@ async def test_results_and_alarms_are_published_back(broker):
     assert sent["dms/north/advice"]["actions"] == [{"element": "load.a", "after": 0.5}]
     assert sent["dms/north/advice"]["kw"] is None
     assert sent["dms/north/alarms"] == {"key": "overload", "raised": "2026-01-01T00:00:00Z"}
+
+
+def test_a_missing_certificate_is_found_when_the_configuration_is_loaded(tmp_path):
+    config = write_site(tmp_path, more_config='tls = true\nca_file = "ca.pem"\n')
+    with pytest.raises(InputError, match=r"key sources.meters: cannot use .*ca.pem: No such file"):
+        load_site(config)

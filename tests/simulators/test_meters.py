@@ -31,3 +31,14 @@ def test_the_seed_fixes_every_reading(tmp_path):
         return [lab.advance().raw.tolist() for _ in range(2)]
 
     assert readings(7) == readings(7) != readings(8)
+
+
+def test_an_energy_meter_counts_over_its_interval(tmp_path):
+    points = """
+        source,address,element,quantity,phase,sigma,interval_s
+        meters,kw,load.hospital,p,total,1,
+        meters,kwh,load.hospital,energy,total,1,900
+        """
+    bench = demo_bench(tmp_path, 'points = "points.csv"\nnoise = 0', points_csv=points)
+    kw, kwh = Lab(bench).advance().raw
+    assert kwh == pytest.approx(kw / 4)

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from feederscope.adapters.limits import RateLimit, check_size
 from feederscope.adapters.settings import FilePath, Host, Port, Seconds, Secret, Settings
-from feederscope.adapters.source import Dropped
+from feederscope.adapters.source import Dropped, honour_cancellation
 from feederscope.errors import InputError
 
 _KEEPALIVE_S = 15
@@ -115,10 +115,11 @@ class _Inbox(asyncio.Queue[Any]):
 
     def __init__(self, limit: RateLimit) -> None:
         super().__init__()
-        self._limit = limit
+        self._limit, self._filled = limit, asyncio.Event()
 
     def put_nowait(self, item: aiomqtt.Message) -> None:
         topic = item.topic.value
+        self._filled.set()
         try:
             check_size(item.payload)
             if not self._limit.admits():
@@ -127,6 +128,12 @@ class _Inbox(asyncio.Queue[Any]):
             super().put_nowait(Dropped(f"{topic[:200]}: {error}"))
         else:
             super().put_nowait(Message(topic, item.payload, time.time(), bool(item.retain)))
+
+    async def get(self) -> None:
+        """Only waits. aiomqtt would lose a message that it took just as a timeout struck."""
+        while self.empty():
+            self._filled.clear()
+            await self._filled.wait()
 
     def drain(self) -> list[Message | Dropped]:
         return [self.get_nowait() for _ in range(self.qsize())]
@@ -155,11 +162,11 @@ class Connection:
 
     async def receive(self, wait_s: float | None = None) -> list[Message | Dropped]:
         """All that has come, after waiting a while for the first. Raises if the broker is lost."""
+        honour_cancellation()
         if self._inbox.empty():
             with suppress(TimeoutError):
                 async with asyncio.timeout(wait_s):
-                    first: Any = await anext(self.client.messages)
-                return [first, *self._inbox.drain()]
+                    await anext(self.client.messages)
         return self._inbox.drain()
 
 

@@ -14,6 +14,7 @@ from amqtt.broker import Broker
 from pydantic import model_validator
 
 from feederscope.adapters.mqtt import MqttSettings, Topic, payload_of
+from feederscope.adapters.mqtt.sparkplug import is_sparkplug
 from feederscope.adapters.settings import Host, Port, Secret, Settings
 from feederscope.adapters.source import Sample, Target
 from feederscope.errors import InputError
@@ -64,6 +65,9 @@ class MqttServerSettings(Settings):
     def check(self, signals: Sequence[Topic], targets: Sequence[Target[Topic]] = ()) -> None:
         """No field can be both a number and an object, or take the place of the time."""
         taken = {*signals, *(Topic(topic.name, "time") for topic in signals)}
+        for topic in (*signals, *(target.command for target in targets)):
+            if topic.id or is_sparkplug(topic.name):
+                raise InputError(f"{topic.name}: the lab sends no id and no Sparkplug")
         for name, field, *_ in signals:
             outer = [field[:at] for at, mark in enumerate(field) if mark == "."]
             clashes = [part for part in outer if Topic(name, part) in taken]
