@@ -18,6 +18,8 @@ from feederscope.powerflow import State
 _FIRST_ROUNDINGS, _MOST_ROUNDINGS = 2, 6
 """Positions are chosen in the first iterations, and later only to meet a limit or shed less."""
 _NEARBY_STEPS = 2
+_BRANCHINGS = {False: 3, True: 8}
+"""For one rounding, by whether it is a repair: only then is the linearisation worth more."""
 _AGREES_PU = 1e-4
 _SETTLED = 5e-5
 """Of the day's turnover."""
@@ -127,7 +129,7 @@ class Search:
         problem = self._models.subproblem(self._plan, region.centre, *region.bounds(steps), linear)
         if is_repair:
             problem.keep_near(self._plan.orders)
-        found = problem.solve_whole(self._plan.orders)
+        found = problem.solve_whole(self._plan.orders, _BRANCHINGS[is_repair])
         return found if linear == self._formulation else self._with_positions(found.orders)
 
     def _with_positions(self, orders: Floats) -> Proposal:

@@ -24,6 +24,7 @@ _ROWS_AT_ONCE = 8
 _MOST_ROUNDS = 12
 _ROUGHLY = 1e-3
 """The excess that a relaxed solution may leave unwatched; a tap's step is several times more."""
+
 _FEW_FRACTIONS = 100
 """Fractional positions, times the devices that have any."""
 _CLOSE_GAP, _WIDE_GAP = 1e-4, 5e-3
@@ -98,7 +99,7 @@ class Subproblem:
         gap_pu = max(step.gap_pu(x) for step in self._steps)
         return Proposal(x[self._devices.orders], phasors, unmet, cost, gap_pu)
 
-    def solve_whole(self, fallback: Floats) -> Proposal:
+    def solve_whole(self, fallback: Floats, branchings: int) -> Proposal:
         """Round the relaxed solution; branch and bound near it where that is needed, or cheap.
 
         `fallback` are orders whose whole part is valid.
@@ -112,15 +113,22 @@ class Subproblem:
         is_cheap = is_fraction.sum() * is_fraction.any(axis=0).sum() <= _FEW_FRACTIONS
         wide_gap = _WIDE_GAP * self._turnover
         gap = _CLOSE_GAP * self._turnover if is_cheap else wide_gap
-        for attempt, reach in enumerate((0, 0, 1)):
+        reach = 0
+        for attempt in range(branchings):
             is_safe = best.violation <= 1.02 * relaxed.violation + AIM_INSIDE / 2
-            if is_safe and best.cost < relaxed.cost + (wide_gap if attempt else gap):
+            if reach > 1 or (is_safe and best.cost < relaxed.cost + (wide_gap if attempt else gap)):
                 break
             program.lower[whole] = (np.floor(at) - reach).clip(*bounds)
             program.upper[whole] = (np.ceil(at) + reach).clip(*bounds)
-            if (found := program.solve_whole(whole.ravel(), gap)) is not None:
+            found, known = program.solve_whole(whole.ravel(), gap), self._watched()
+            if found is not None:
                 best = min(best, self._solve_at(found.reshape(at.shape)), key=self._merit)
+            # Positions that broke limits unknown to the branching deserve another try.
+            reach += self._watched() == known or (attempt == 1 and not reach)
         return best
+
+    def _watched(self) -> int:
+        return sum(map(len, self._slacks))
 
     def _merit(self, proposal: Proposal) -> float:
         return float(proposal.cost + _MILLI * self._penalty * proposal.violation)
