@@ -42,7 +42,10 @@ def outages(state: State, findings: Iterable[Finding] = ()) -> tuple[Outage, ...
     """What is open against the model with one side dark, and each `suspected_outage`."""
     circuit, found = state.circuit, list[Outage]()
     topology, nodes = state.injections.equations.topology, circuit.numbering
-    tripped = (circuit.nominal.closed & ~state.point.closed)[circuit.links.contacts].any(axis=1)
+    contacts = circuit.links.contacts
+    tripped = circuit.nominal.closed[contacts].all(axis=1) & ~state.point.closed[contacts].all(
+        axis=1
+    )
     elements = (circuit.elements[k] for k in np.unique(circuit.links.element[tripped]))
     branches = (e for e in elements if isinstance(e, Line | Transformer | Source))
     for name in dict.fromkeys(map(reported_name, branches)):

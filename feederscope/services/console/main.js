@@ -18,9 +18,18 @@ function page() {
   return [
     header(view),
     banner(),
-    h("main", { key: view.name, class: `${view.name} is-${currency()}` }, state.connection === "locked" ? signIn() : body),
+    h(
+      "main",
+      { key: view.name, class: `${view.name} is-${currency()}` },
+      state.connection === "locked" ? signIn() : body,
+    ),
     picture && timeline(),
-    state.notice && h("div.notice", { key: "notice", role: "alert" }, callout("warning", `Not done: ${state.notice.message}`)),
+    state.notice &&
+      h(
+        "div.notice",
+        { key: "notice", role: "alert" },
+        callout("warning", `Not done: ${state.notice.message}`),
+      ),
   ].filter(Boolean);
 }
 

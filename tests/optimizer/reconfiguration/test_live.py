@@ -33,6 +33,12 @@ def test_reconfiguration_of_an_estimate(flow):
     json.dumps([plan.summary(), plan.tables()], allow_nan=False)
 
 
+def test_a_tie_that_was_closed_and_opened_again_is_no_outage(flow):
+    point = flow.circuit.nominal.with_status("line.tie_east", True)
+    point = point.with_status("line.tie_east", False).with_status("line.switch_s2", False)
+    assert [outage.behind for outage in outages(flow.solve_at(point))] == ["line.switch_s2"]
+
+
 def test_a_tripped_breaker(flow):
     assert propose_restoration(estimate_of(flow.solve())) is None
     estimate = estimate_of(flow.solve(open=["line.breaker_north"]))

@@ -18,13 +18,16 @@ export async function request(path, { query = {}, body, method, signal } = {}) {
   const token = sessionStorage.getItem("token") ?? state.session?.token;
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
   if (body) headers["Content-Type"] = "application/json";
-  const response = await fetch(`api/v1/${path}${given.length ? "?" : ""}${new URLSearchParams(given)}`, {
-    method: method ?? (body ? "POST" : "GET"),
-    body: body && JSON.stringify(body),
-    cache: "no-store",
-    headers,
-    signal,
-  });
+  const response = await fetch(
+    `api/v1/${path}${given.length ? "?" : ""}${new URLSearchParams(given)}`,
+    {
+      method: method ?? (body ? "POST" : "GET"),
+      body: body && JSON.stringify(body),
+      cache: "no-store",
+      headers,
+      signal,
+    },
+  );
   if (!response.ok) throw new ApiError(response.status, await causeOf(response));
   return response;
 }
@@ -43,7 +46,9 @@ export async function attempt(action) {
   try {
     return await action();
   } catch (error) {
-    const notice = { message: error instanceof ApiError ? error.message : "no answer from the daemon" };
+    const notice = {
+      message: error instanceof ApiError ? error.message : "no answer from the daemon",
+    };
     update({ notice });
     setTimeout(() => state.notice === notice && update({ notice: null }), NOTICE_MS);
   }

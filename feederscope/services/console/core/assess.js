@@ -23,7 +23,8 @@ function assessment(model, picture) {
     const way = bus.branches.find((branch) => picture.branches.closed[branch.row]);
     if (way) buses[bus.row] = buses[way.near === bus.row ? way.far : way.near];
   }
-  const where = (test) => model.buses.filter((bus) => bus.nodes.length && test(buses[bus.row], bus));
+  const where = (test) =>
+    model.buses.filter((bus) => bus.nodes.length && test(buses[bus.row], bus));
   const loading = picture.branches.loading_pct;
   const rated = model.branches.filter((branch) => loading[branch.row] != null);
   const heavier = (a, b) => loading[b.row] - loading[a.row];

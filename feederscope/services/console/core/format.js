@@ -2,7 +2,13 @@
 
 const DIGITS = { pu: 4, "%": 0, "°": 1, s: 1, Ω: 1, σ: 1, kV: 2 };
 const READING_UNITS = {
-  v: "V", i: "A", p: "kW", q: "kvar", v_angle: "°", i_angle: "°", energy: "kWh",
+  v: "V",
+  i: "A",
+  p: "kW",
+  q: "kvar",
+  v_angle: "°",
+  i_angle: "°",
+  energy: "kWh",
 };
 const formats = new Map();
 

@@ -17,7 +17,14 @@ export class Model {
     });
     this.buses.forEach((bus, row) => {
       const label = bus.name;
-      Object.assign(bus, { row, label, name: `bus.${label}`, kind: "bus", nodes: [], branches: [] });
+      Object.assign(bus, {
+        row,
+        label,
+        name: `bus.${label}`,
+        kind: "bus",
+        nodes: [],
+        branches: [],
+      });
     });
     this.nodes.forEach((node, row) => {
       if (isPhase(node.phase)) this.buses[node.bus].nodes.push(row);

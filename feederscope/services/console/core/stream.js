@@ -48,7 +48,7 @@ async function* events(path, superseded) {
   const response = await request(path, { signal: AbortSignal.any([superseded, silence.signal]) });
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   let text = "";
-  for (let chunk; !(chunk = await reader.read()).done; ) {
+  for (let chunk; !(chunk = await reader.read()).done;) {
     clearTimeout(timer);
     timer = setTimeout(() => silence.abort(), SILENCE_MS);
     const messages = (text + chunk.value).split("\n\n");

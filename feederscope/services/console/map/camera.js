@@ -1,6 +1,6 @@
 // Which part of the map is in view. It outlives the canvas, so a view comes back as it was left.
 
-const MARGIN = { left: 44, right: 64, top: 76, bottom: 84 }; // clear of the map's own controls
+const MARGIN = { left: 44, right: 64, top: 62, bottom: 72 }; // clear of the map's own controls
 const MOST_ZOOM = 2000;
 
 export class Camera {

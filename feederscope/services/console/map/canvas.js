@@ -53,7 +53,7 @@ class OneLine extends Surface {
     this.#isSlow = performance.now() - started > FRAME_BUDGET_MS || scene.model.buses.length > 1500;
     this.#drawnAt = { left: camera.left(0), top: camera.top(0), scale: camera.scale };
     this.canvas.style.transform = "";
-    this.dataset.drawn = scene.found ? "state" : "network";
+    this.dataset.drawn = scene.found ? "state" : "network"; // for scripts that wait on the map
   }
 
   zoom(factor, x = this.width / 2, y = this.height / 2) {
@@ -71,7 +71,8 @@ class OneLine extends Surface {
     const element = reveal !== revealed && scene.model.elements.get(reveal?.element);
     revealed = reveal;
     if (!element) return;
-    const room = camera.scale * Math.sqrt((camera.extent[0] * camera.extent[1]) / scene.model.buses.length);
+    const room =
+      camera.scale * Math.sqrt((camera.extent[0] * camera.extent[1]) / scene.model.buses.length);
     const isCrowded = room > 0 && room < REVEAL_ROOM_PX / 3;
     if (isCrowded) camera.zoom(REVEAL_ROOM_PX / room, 0, 0);
     if (!camera.isFitted) camera.centre(element.x, element.y, this.width / 2, this.height / 2);
@@ -107,14 +108,19 @@ class OneLine extends Surface {
       return this.tell(element && this.#describe(element), ...this.pointOf(event));
     }
     const [right, down] = [event.clientX - drag.x, event.clientY - drag.y];
-    this.#drag = { x: event.clientX, y: event.clientY, travel: drag.travel + Math.hypot(right, down) };
+    this.#drag = {
+      x: event.clientX,
+      y: event.clientY,
+      travel: drag.travel + Math.hypot(right, down),
+    };
     if (this.#drag.travel < CLICK_PX) return;
     camera.pan(right, down);
     this.#moved();
   }
 
   #release(event) {
-    if (this.#drag?.travel < CLICK_PX) this.#spec.onPick(this.#pick(...this.pointOf(event))?.name ?? null);
+    if (this.#drag?.travel < CLICK_PX)
+      this.#spec.onPick(this.#pick(...this.pointOf(event))?.name ?? null);
     this.#drag = null;
   }
 
@@ -144,10 +150,12 @@ class OneLine extends Surface {
     const consider = (element, distance) => {
       if (distance < least) [best, least] = [element, distance];
     };
-    for (const each of this.#drawn) consider(each.mark.element, Math.hypot(each.x - x, each.y - y) - 2);
+    for (const each of this.#drawn)
+      consider(each.mark.element, Math.hypot(each.x - x, each.y - y) - 2);
     for (const bus of buses) if (bus.nodes.length) consider(bus, Math.hypot(...at(bus)));
     if (best) return best;
-    for (const branch of branches) consider(branch, fromOrigin(at(buses[branch.near]), at(buses[branch.far])));
+    for (const branch of branches)
+      consider(branch, fromOrigin(at(buses[branch.near]), at(buses[branch.far])));
     return best;
   }
 
@@ -157,7 +165,8 @@ class OneLine extends Surface {
     const loading = "near" in element ? picture.branches.loading_pct[element.row] : null;
     if (loading != null) return `${element.name}\nLoaded to ${amount(loading, "%")}`;
     const { dead, low, high } = found.buses[element.bus ?? element.far ?? element.row];
-    const volts = low === high ? amount(low, "pu") : `${amount(low, "pu")} to ${amount(high, "pu")}`;
+    const volts =
+      low === high ? amount(low, "pu") : `${amount(low, "pu")} to ${amount(high, "pu")}`;
     return `${element.name}\n${dead ? "Dead" : volts}`;
   }
 }

@@ -70,7 +70,8 @@ export const COLOURINGS = {
       { name: "b", colour: "phase-b", dash: [8, 2] },
       { name: "c", colour: "phase-c", dash: [4, 2] },
     ];
-    const of = ({ phases }) => (phases.length === 1 ? 2 + "abc".indexOf(phases) : +(phases.length === 2));
+    const of = ({ phases }) =>
+      phases.length === 1 ? 2 + "abc".indexOf(phases) : +(phases.length === 2);
     return { classes, of };
   },
 };

@@ -9,7 +9,12 @@ import { scene } from "./scene.js";
 import { search } from "./search.js";
 import { SYMBOLS } from "./symbols.js";
 
-const COLOURINGS = { voltage: "Voltage", loading: "Loading", uncertainty: "Uncertainty", phase: "Phase" };
+const COLOURINGS = {
+  voltage: "Voltage",
+  loading: "Loading",
+  uncertainty: "Uncertainty",
+  phase: "Phase",
+};
 const LABEL = "One-line map. The arrow keys pan, plus and minus zoom, and zero shows it all.";
 
 const [settings, set] = local({ colouring: "voltage" });
@@ -25,7 +30,12 @@ export function map(picture, overlay) {
   return h(
     "section.map",
     { "aria-label": "Map" },
-    h("fs-map", { spec: { feeder, scene: last.scene, selected, reveal, onPick }, tabindex: 0, role: "application", "aria-label": LABEL }),
+    h("fs-map", {
+      spec: { feeder, scene: last.scene, selected, reveal, onPick },
+      tabindex: 0,
+      role: "application",
+      "aria-label": LABEL,
+    }),
     h(
       "div.map-top",
       search((element) => onPick(element, { element })),
@@ -39,7 +49,10 @@ export function map(picture, overlay) {
     ),
     h(
       "div.map-key",
-      h("div.legend", last.scene.legend.map((style) => key(style.name, style))),
+      h(
+        "div.legend",
+        last.scene.legend.map((style) => key(style.name, style)),
+      ),
       h("div.legend", symbolKey()),
     ),
     overlay,
@@ -54,7 +67,15 @@ function onPick(selected, reveal = state.reveal) {
 
 function symbolKey() {
   const entry = ({ name, body, detail = "", solid }) =>
-    h("span", h("svg.symbol", { viewBox: "-11 -11 22 22", class: solid && "solid" }, h("path", { d: body + detail })), name);
+    h(
+      "span",
+      h(
+        "svg.symbol",
+        { viewBox: "-11 -11 22 22", class: solid && "solid" },
+        h("path", { d: body + detail }),
+      ),
+      name,
+    );
   const open = { ...SYMBOLS.switch, name: "Open", solid: false };
   const { switch: closed, regulator, transformer, capacitor, der, meter } = SYMBOLS;
   return [closed, open, regulator, transformer, capacitor, der, meter].map(entry);

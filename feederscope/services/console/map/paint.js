@@ -4,20 +4,21 @@ import { colour, font } from "../core/theme.js";
 import { SYMBOLS, drawSymbol } from "./symbols.js";
 
 const CELL_PX = 4;
-const DETAIL = { transformer: 26, meter: 20, load: 60, label: 34 };
-/* The room between buses, in pixels, from which each is drawn. */
+// The room between buses, in pixels, from which each is drawn.
+const DETAIL = { transformer: 26, meter: 56, load: 110, label: 34, note: 56 };
 
 /** Returns the symbols that were drawn, with their places, for the pointer to find. */
 export function paint(context, scene, camera, width, height, selected) {
   const { model } = scene;
-  const room = camera.scale * Math.sqrt((camera.extent[0] * camera.extent[1] || 1e8) / model.buses.length);
+  const room =
+    camera.scale * Math.sqrt((camera.extent[0] * camera.extent[1] || 1e8) / model.buses.length);
   const view = { context, camera, width, height, room, space: new Space(width, height) };
   if (selected) halo(view, model, selected);
   for (const [style, branches] of scene.groups) lines(view, model, style, branches);
   const boxes = scene.flags.map((flag) => placeFlag(view, flag));
   const drawn = symbols(view, scene.symbols);
   for (const { mark, x, y } of drawn) {
-    if (mark.note && (mark.isAbnormal || room > DETAIL.label)) {
+    if (mark.note && (mark.isAbnormal || room > DETAIL.note)) {
       label(view, mark.note, x, y, 11, mark.isAbnormal ? "warning" : "quiet", mark.isAbnormal);
     }
   }
@@ -26,7 +27,8 @@ export function paint(context, scene, camera, width, height, selected) {
   return drawn;
 }
 
-const isInside = ({ width, height }, x, y) => x > -20 && y > -20 && x < width + 20 && y < height + 20;
+const isInside = ({ width, height }, x, y) =>
+  x > -20 && y > -20 && x < width + 20 && y < height + 20;
 
 function lines(view, model, style, branches) {
   const { context, camera, width, height } = view;
@@ -36,7 +38,12 @@ function lines(view, model, style, branches) {
     for (const branch of branches) {
       if ((branch.phases.length === 3) !== isTrunk) continue;
       const [near, far] = [model.buses[branch.near], model.buses[branch.far]];
-      const [x1, y1, x2, y2] = [camera.left(near.x), camera.top(near.y), camera.left(far.x), camera.top(far.y)];
+      const [x1, y1, x2, y2] = [
+        camera.left(near.x),
+        camera.top(near.y),
+        camera.left(far.x),
+        camera.top(far.y),
+      ];
       if (Math.max(x1, x2) < 0 || Math.min(x1, x2) > width) continue;
       if (Math.max(y1, y2) < 0 || Math.min(y1, y2) > height) continue;
       context.moveTo(x1, y1);
@@ -44,7 +51,13 @@ function lines(view, model, style, branches) {
     }
     const lineWidth = weight * ((style.width ?? 1.6) + (isTrunk ? 1.2 : 0));
     if (style.shade) stroke(context, "shade", weight * 14, [], "square");
-    stroke(context, style.colour, Math.max(1, lineWidth), style.dash ?? [], style.dash ? "butt" : "square");
+    stroke(
+      context,
+      style.colour,
+      Math.max(1, lineWidth),
+      style.dash ?? [],
+      style.dash ? "butt" : "square",
+    );
   }
   context.setLineDash([]);
 }
@@ -108,18 +121,21 @@ function buses(view, model) {
       context.arc(x, y, 2.4, 0, 2 * Math.PI);
       context.fill();
     }
-    if (view.room > 2 * DETAIL.label || bus.branches.length > 2 || bus.nodes.length === 3) {
-      label(view, bus.label, x + 5, y - 17, 0, "quiet");
+    if (view.room > DETAIL.load || bus.branches.length > 2 || bus.nodes.length === 3) {
+      label(view, bus.label, x + 5, y - 16, 0, "quiet");
     }
   }
 }
 
 /** Centred `below` a symbol; or, with none, from its top left corner. */
 function label({ context, space }, text, x, y, below, name, isVital = false) {
-  Object.assign(context, { font: font(isVital ? 12 : 10.5, isVital ? 600 : 400), textBaseline: "top" });
+  Object.assign(context, {
+    font: font(isVital ? 12 : 10.5, isVital ? 600 : 400),
+    textBaseline: "top",
+  });
   const { width } = context.measureText(text);
   const [left, top] = below ? [x - width / 2, y + below] : [x, y];
-  if (!space.claim(left, top + 2, width, 8) && !isVital) return;
+  if (!space.claim(left - 1, top, width + 2, 11) && !isVital) return;
   Object.assign(context, { strokeStyle: colour("map"), lineWidth: 3, fillStyle: colour(name) });
   context.strokeText(text, left, top);
   context.fillText(text, left, top);
@@ -131,7 +147,9 @@ function placeFlag(view, { element, text }) {
   view.context.font = font(12, 600);
   const width = view.context.measureText(text).width + 14;
   const left = Math.max(2, Math.min(x - width / 2, view.width - width - 2));
-  const top = [-44, 26, -68, 50].map((down) => y + down).find((at) => view.space.claim(left, at, width, 20));
+  const top = [-44, 26, -68, 50]
+    .map((down) => y + down)
+    .find((at) => view.space.claim(left, at, width, 20));
   return top === undefined ? null : { x, y, left, top, width };
 }
 
@@ -144,7 +162,11 @@ function drawFlag({ context }, { level, text }, { x, y, left, top, width }) {
   context.roundRect(left, top, width, 20, 4);
   context.fillStyle = colour(level);
   context.fill();
-  Object.assign(context, { font: font(12, 600), textBaseline: "middle", fillStyle: colour("panel") });
+  Object.assign(context, {
+    font: font(12, 600),
+    textBaseline: "middle",
+    fillStyle: colour("panel"),
+  });
   context.fillText(text, left + 7, top + 10.5);
 }
 
@@ -160,7 +182,8 @@ class Space {
     const cells = [];
     const last = Math.min(Math.max(cell(left + width), cell(left) + 1), this.columns);
     for (let row = cell(top); row < Math.max(cell(top + height), cell(top) + 1); row++) {
-      for (let column = Math.max(0, cell(left)); column < last; column++) cells.push(row * this.columns + column);
+      for (let column = Math.max(0, cell(left)); column < last; column++)
+        cells.push(row * this.columns + column);
     }
     return cells;
   }

@@ -9,11 +9,19 @@ const MOST_FLAGS = 3; // of one kind; the lines' colour and width show the rest
 
 export function scene(model, picture, colouring) {
   const found = assess(model, picture);
-  return { model, picture, found, ...lines(model, picture, found, colouring), ...marks(model, picture, found) };
+  return {
+    model,
+    picture,
+    found,
+    ...lines(model, picture, found, colouring),
+    ...marks(model, picture, found),
+  };
 }
 
 function lines(model, picture, found, colouring) {
-  const { classes, of } = found ? COLOURINGS[colouring](model, picture, found.buses) : { classes: [] };
+  const { classes, of } = found
+    ? COLOURINGS[colouring](model, picture, found.buses)
+    : { classes: [] };
   const groups = new Map([UNKNOWN, OPEN, DEAD, ...classes].map((style) => [style, []]));
   const styleOf = (branch) => {
     if (!found) return UNKNOWN;
@@ -42,29 +50,44 @@ function marks(model, picture, found) {
     const shape = element.kind === "line" ? "switch" : element.kind;
     const mark = { element, shape, isOpen: closed < 1, isAbnormal };
     if (shape === "regulator" && found) mark.note = quantity("tap", settings.get(element.name));
-    if (closed < 1 || isAbnormal) mark.note = closed === 1 ? "closed" : closed ? "pole open" : "open";
+    if (closed < 1 || isAbnormal)
+      mark.note = closed === 1 ? "closed" : closed ? "pole open" : "open";
     symbols.push(mark);
   }
   for (const name of found?.meters.keys() ?? []) {
-    if (model.elements.has(name)) symbols.push({ element: model.elements.get(name), shape: "meter" });
+    if (model.elements.has(name))
+      symbols.push({ element: model.elements.get(name), shape: "meter" });
   }
-  const rank = (mark) => (mark.isAbnormal ? -1 : ORDER.indexOf(mark.shape) - mark.isOpen / 2 || 0);
-  for (const mark of symbols) mark.isOpen ??= false;
-  return { symbols: symbols.sort((a, b) => rank(a) - rank(b)), flags: found ? flags(model, picture, found) : [] };
+  const rank = (mark) =>
+    mark.isAbnormal ? -1 : ORDER.indexOf(mark.shape) - (mark.isOpen ? 0.5 : 0);
+  return {
+    symbols: symbols.sort((a, b) => rank(a) - rank(b)),
+    flags: found ? flags(model, picture, found) : [],
+  };
 }
 
 /** What is wrong, in words, whichever colouring is chosen. */
 function flags(model, picture, { buses, low, high, overloaded, partlyDead, meters }) {
-  const worst = (list, by) => list.toSorted((a, b) => by(buses[b.row]) - by(buses[a.row])).slice(0, 1);
+  const worst = (list, by) =>
+    list.toSorted((a, b) => by(buses[b.row]) - by(buses[a.row])).slice(0, 1);
   const flag = (level, text) => (element) => ({ element, level, text: text(element) });
   const metered = (condition) =>
-    [...meters].filter(([name, is]) => is === condition && model.elements.has(name))
-      .slice(0, MOST_FLAGS).map(([name]) => model.elements.get(name));
+    [...meters]
+      .filter(([name, is]) => is === condition && model.elements.has(name))
+      .slice(0, MOST_FLAGS)
+      .map(([name]) => model.elements.get(name));
   return [
-    ...overloaded.slice(0, MOST_FLAGS)
-      .map(flag("critical", ({ row }) => `Overload ${amount(picture.branches.loading_pct[row], "%")}`)),
-    ...worst(low, (at) => -at.low).map(flag("low", ({ row }) => `Low ${amount(buses[row].low, "pu", 3)}`)),
-    ...worst(high, (at) => at.high).map(flag("critical", ({ row }) => `High ${amount(buses[row].high, "pu", 3)}`)),
+    ...overloaded
+      .slice(0, MOST_FLAGS)
+      .map(
+        flag("critical", ({ row }) => `Overload ${amount(picture.branches.loading_pct[row], "%")}`),
+      ),
+    ...worst(low, (at) => -at.low).map(
+      flag("low", ({ row }) => `Low ${amount(buses[row].low, "pu", 3)}`),
+    ),
+    ...worst(high, (at) => at.high).map(
+      flag("critical", ({ row }) => `High ${amount(buses[row].high, "pu", 3)}`),
+    ),
     ...partlyDead.slice(0, 1).map(flag("critical", () => "Phase lost")),
     ...metered("suspect").map(flag("warning", () => "Bad meter")),
     ...metered("missing").map(flag("quiet", () => "No reading")),

@@ -28,7 +28,12 @@ export function search(onFind) {
   const option = (name, k) =>
     h(
       "li",
-      { id: `match-${k}`, role: "option", "aria-selected": String(k === box.active), onclick: () => choose(name) },
+      {
+        id: `match-${k}`,
+        role: "option",
+        "aria-selected": String(k === box.active),
+        onclick: () => choose(name),
+      },
       name,
     );
   return h(
@@ -46,6 +51,11 @@ export function search(onFind) {
       onkeydown,
     }),
     box.text.trim() !== "" &&
-      h("ul", { id: "matches", role: "listbox" }, matches.map(option), !matches.length && h("li.quiet", "No such element")),
+      h(
+        "ul",
+        { id: "matches", role: "listbox" },
+        matches.map(option),
+        !matches.length && h("li.quiet", "No such element"),
+      ),
   );
 }

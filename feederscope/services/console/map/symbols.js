@@ -16,14 +16,28 @@ export const SYMBOLS = {
   switch: { name: "Switch closed", body: "M-5-5h10v10h-10z", solid: true, room: 12 },
   regulator: { name: "Regulator", body: circle(0, 6.5), detail: "M-8 8L8-8M3-8h5v5", room: 18 },
   transformer: { name: "Transformer", body: circle(-3, 5) + circle(3, 5), room: 16 },
-  capacitor: { name: "Capacitor", body: "M-6-3h12v1h-12zM-6 2h12v1h-12z", offset: [13, 14], room: 14 },
-  der: { name: "DER", body: "M0-8l8 8l-8 8l-8-8z", detail: "M1.5-4l-4 4h5l-4 4", offset: [15, 0], room: 16 },
+  capacitor: {
+    name: "Capacitor",
+    body: "M-6-3h12v1h-12zM-6 2h12v1h-12z",
+    offset: [13, 14],
+    room: 14,
+  },
+  der: {
+    name: "DER",
+    body: "M0-8l8 8l-8 8l-8-8z",
+    detail: "M1.5-4l-4 4h5l-4 4",
+    offset: [15, 0],
+    room: 16,
+  },
   meter: { name: "Meter", body: circle(0, 3.5), detail: "M0 0l2-2", offset: [-9, -9], room: 9 },
   load: { name: "Load", body: "M-3-2h6l-3 5z", solid: true, offset: [-7, 9], room: 7 },
 };
 
 const paths = new Map(
-  Object.entries(SYMBOLS).map(([shape, { body, detail }]) => [shape, [new Path2D(body), new Path2D(detail)]]),
+  Object.entries(SYMBOLS).map(([shape, { body, detail }]) => [
+    shape,
+    [new Path2D(body), new Path2D(detail)],
+  ]),
 );
 const STRUCK_OUT = new Path2D("M-6 7L6-7");
 

@@ -7,14 +7,15 @@ const TIME_STEPS_S = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 1
 /** `settings` may fix `min` and `max`, ask for a `least` span, or say that values are `time`. */
 export function axis(settings, values, from, to, tickEvery) {
   const [min, max] = range(settings, values);
-  const wanted = (max - min) / Math.max(2, Math.abs(to - from) / tickEvery);
+  const wanted = (max - min) / Math.max(4, Math.abs(to - from) / tickEvery);
   const step = settings.time ? timeStep(wanted) : roundStep(wanted);
   const digits = Math.max(0, -Math.floor(Math.log10(step) + 1e-9));
   const label = settings.time
     ? (value) => clock(value).slice(0, step < 60_000 ? 8 : 5)
     : (value) => number(value, digits);
   const ticks = [];
-  for (let k = Math.ceil(min / step - 1e-9); k * step <= max + step * 1e-9; k++) ticks.push(k * step);
+  for (let k = Math.ceil(min / step - 1e-9); k * step <= max + step * 1e-9; k++)
+    ticks.push(k * step);
   return { ticks, label, at: (value) => from + ((value - min) / (max - min)) * (to - from) };
 }
 
@@ -30,7 +31,7 @@ function range({ min, max, least = 1e-6, margin = 0.06 }, values) {
 
 function roundStep(wanted) {
   const power = 10 ** Math.floor(Math.log10(wanted));
-  return power * [1, 2, 5, 10].find((multiple) => multiple * power >= wanted);
+  return power * [1, 2, 5, 10].find((multiple) => multiple * power >= 0.8 * wanted);
 }
 
 function timeStep(wantedMs) {

@@ -20,7 +20,11 @@ export function chart(label, spec) {
   return h(
     "figure.chart",
     h("fs-chart", { spec, role: "img", "aria-label": label }),
-    named.size > 0 && h("figcaption.legend", [...named.values()].map((each) => key(each.name, each))),
+    named.size > 0 &&
+      h(
+        "figcaption.legend",
+        [...named.values()].map((each) => key(each.name, each)),
+      ),
   );
 }
 
@@ -49,14 +53,18 @@ const PAINTERS = {
     context.stroke();
   },
   step(context, { points }, x, y) {
-    const corners = points.flatMap((point, k) => [point, { ...point, x: points[k + 1]?.x ?? point.x }]);
+    const corners = points.flatMap((point, k) => [
+      point,
+      { ...point, x: points[k + 1]?.x ?? point.x },
+    ]);
     PAINTERS.line(context, { points: corners }, x, y);
   },
   band(context, { points }, x, y) {
     for (const run of runsOf(points)) {
       context.moveTo(x(run[0].x), y(run[0].y));
       for (const point of run) context.lineTo(x(point.x), y(point.y + (point.error || 0)));
-      for (const point of run.reverse()) context.lineTo(x(point.x), y(point.y - (point.error || 0)));
+      for (const point of run.reverse())
+        context.lineTo(x(point.x), y(point.y - (point.error || 0)));
     }
     context.globalAlpha = 0.2;
     context.fill();
@@ -115,8 +123,15 @@ class Chart extends Surface {
     const heights = points.flatMap(({ y, error }) => (error ? [y - error, y + error] : y));
     const box = { top: 22, bottom: this.height - (across.label ? 36 : 20), right: this.width - 14 };
     const y = axis(up, [...heights, ...rules.map((rule) => rule.y)], box.bottom, box.top, 38);
-    box.left = 12 + Math.max(...y.ticks.map((tick) => context.measureText(y.label(tick)).width), 16);
-    const x = axis({ margin: 0.01, ...across }, points.map((p) => p.x), box.left, box.right, 80);
+    box.left =
+      12 + Math.max(...y.ticks.map((tick) => context.measureText(y.label(tick)).width), 16);
+    const x = axis(
+      { margin: 0.01, ...across },
+      points.map((p) => p.x),
+      box.left,
+      box.right,
+      80,
+    );
     this.#axes = { x, y };
     frame(context, this.#spec, box, x, y);
     context.beginPath();
@@ -163,7 +178,8 @@ function frame(context, spec, box, x, y) {
     const half = context.measureText(x.label(tick)).width / 2;
     context.fillStyle = colour("edge");
     context.fillRect(Math.round(x.at(tick)), box.bottom, 1, 4);
-    if (x.at(tick) + half < box.right + 14) write(x.label(tick), x.at(tick), box.bottom + 12, "center");
+    if (x.at(tick) + half < box.right + 14)
+      write(x.label(tick), x.at(tick), box.bottom + 12, "center");
   }
   write(spec.y.label, 2, 8, "left");
   if (spec.x.label) write(spec.x.label, (box.left + box.right) / 2, box.bottom + 29, "center");

@@ -19,8 +19,14 @@ export function comparison(before, after) {
 }
 
 export function violationTable(label, rows, hasAfter = false) {
-  const column = (title, name) => [title, (row) => amount(row[name], LIMIT_UNITS[row.quantity]), "number"];
+  const column = (title, name) => [
+    title,
+    (row) => amount(row[name], LIMIT_UNITS[row.quantity]),
+    "number",
+  ];
   const where = ["Where", (row) => [link(row.element), " ", h("span.quiet", row.phase)]];
-  const values = hasAfter ? [column("Before", "value"), column("After", "after")] : [column("Value", "value")];
+  const values = hasAfter
+    ? [column("Before", "value"), column("After", "after")]
+    : [column("Value", "value")];
   return table(label, [where, column("Limit", "limit"), ...values], rows);
 }

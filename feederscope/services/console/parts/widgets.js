@@ -18,7 +18,8 @@ export const section = (title, ...body) => h("section.part", { key: title }, h("
 export const empty = (...text) => h("p.empty", text);
 export const hint = (...text) => h("p.hint", text);
 export const tag = (level, text) => h("span.tag", { class: level }, icon(level), text);
-export const callout = (level, ...text) => h("div.callout", { class: level }, icon(level), h("div", text));
+export const callout = (level, ...text) =>
+  h("div.callout", { class: level }, icon(level), h("div", text));
 
 export function button(label, onclick, attributes = {}) {
   return h("button", { type: "button", onclick, ...attributes }, label);
@@ -35,13 +36,19 @@ export function exportButton(path, query, name) {
 
 /** An element's name, which leads to it on the map. */
 export function link(name) {
-  return state.model.elements.has(name) ? button(name, () => inspect(name), { class: "link" }) : name;
+  return state.model.elements.has(name)
+    ? button(name, () => inspect(name), { class: "link" })
+    : name;
 }
 
 export function choice(label, options, chosen, onChoose) {
   const option = ([value, text]) =>
     button(text, () => onChoose(value), { "aria-pressed": String(value === chosen) });
-  return h("div.choice", { role: "group", "aria-label": label }, Object.entries(options).map(option));
+  return h(
+    "div.choice",
+    { role: "group", "aria-label": label },
+    Object.entries(options).map(option),
+  );
 }
 
 /** `options` are pairs of value and text. */
@@ -61,19 +68,34 @@ export function nameInput(label, names, value, onInput) {
   const list = `names-${label.replaceAll(" ", "-")}`;
   const likely = names.filter((name) => name.includes(value.toLowerCase())).slice(0, 30);
   return [
-    input(label, value, onInput, { list, placeholder: label, spellcheck: "false", autocomplete: "off" }),
-    h("datalist", { id: list }, likely.map((name) => h("option", { value: name }))),
+    input(label, value, onInput, {
+      list,
+      placeholder: label,
+      spellcheck: "false",
+      autocomplete: "off",
+    }),
+    h(
+      "datalist",
+      { id: list },
+      likely.map((name) => h("option", { value: name })),
+    ),
   ];
 }
 
 export const field = (label, ...control) => h("label.field", h("span", label), control);
 
 export function facts(pairs) {
-  return h("dl.facts", pairs.filter(Boolean).map(([name, value]) => [h("dt", name), h("dd", value)]));
+  return h(
+    "dl.facts",
+    pairs.filter(Boolean).map(([name, value]) => [h("dt", name), h("dd", value)]),
+  );
 }
 
 export function figures(pairs) {
-  return h("dl.figures", pairs.map(([name, value]) => h("div", h("dt", name), h("dd", value))));
+  return h(
+    "dl.figures",
+    pairs.map(([name, value]) => h("div", h("dt", name), h("dd", value))),
+  );
 }
 
 /** Columns are `[title, cell, className]`. Long tables grow a page at a time. */
@@ -88,8 +110,17 @@ export function table(label, columns, rows, rowAttributes = () => ({})) {
     h(
       "table",
       { "aria-label": label },
-      h("thead", h("tr", columns.map(([title, , kind]) => h("th", { class: kind }, title)))),
-      h("tbody", rows.slice(0, most).map((row) => h("tr", rowAttributes(row), cells(row)))),
+      h(
+        "thead",
+        h(
+          "tr",
+          columns.map(([title, , kind]) => h("th", { class: kind }, title)),
+        ),
+      ),
+      h(
+        "tbody",
+        rows.slice(0, most).map((row) => h("tr", rowAttributes(row), cells(row))),
+      ),
     ),
     rows.length > most && h("p.more", button(`Show more of ${number(rows.length, 0)} rows`, more)),
   ];

@@ -6,9 +6,26 @@ import { amount, capital, count, moment, quantity, rowsOf, sentence } from "../c
 import { resource } from "../core/resource.js";
 import { local, state } from "../core/store.js";
 import { comparison, violationTable } from "../parts/comparison.js";
-import { button, callout, card, empty, hint, link, outcome, section, table, tag } from "../parts/widgets.js";
+import {
+  button,
+  callout,
+  card,
+  empty,
+  hint,
+  link,
+  outcome,
+  section,
+  table,
+  tag,
+} from "../parts/widgets.js";
 
-const SETTINGS = { scale: "Load kept on", tap: "Tap", status: "Status", p: "Active power", q: "Reactive power" };
+const SETTINGS = {
+  scale: "Load kept on",
+  tap: "Tap",
+  status: "Status",
+  p: "Active power",
+  q: "Reactive power",
+};
 const STATES = { confirmed: "ok", failed: "critical", unconfirmed: "warning" };
 const RESONANCE_EVERY_MS = 30_000;
 
@@ -16,7 +33,8 @@ const commands = resource();
 const resonances = resource();
 const [review, setReview] = local({ id: null });
 
-const setting = (step, name) => (step.is_release && name === "after" ? "its own control" : quantity(step.quantity, step[name]));
+const setting = (step, name) =>
+  step.is_release && name === "after" ? "its own control" : quantity(step.quantity, step[name]);
 export const describeAction = (step) => `${step.element} to ${setting(step, "after")}`;
 
 export function advice(picture) {
@@ -43,10 +61,19 @@ function actions(given, proposal) {
     ["Reason", (step) => capital(step.reason), "wide"],
   ];
   return [
-    proposal?.purpose === "release" && callout("info", "These earlier orders are no longer needed."),
-    advised.length > 0 && (feasible
-      ? callout("ok", "A load flow confirms that these actions meet every limit.", curtailed_kw > 0 && ` They shed ${amount(curtailed_kw, "kW")}.`)
-      : callout("critical", `${count(remaining, "limit")} would still be broken after these actions.`)),
+    proposal?.purpose === "release" &&
+      callout("info", "These earlier orders are no longer needed."),
+    advised.length > 0 &&
+      (feasible
+        ? callout(
+            "ok",
+            "A load flow confirms that these actions meet every limit.",
+            curtailed_kw > 0 && ` They shed ${amount(curtailed_kw, "kW")}.`,
+          )
+        : callout(
+            "critical",
+            `${count(remaining, "limit")} would still be broken after these actions.`,
+          )),
     cut_short && callout("info", "The search ran out of time, so a better plan may exist."),
     proposal?.held_back.map((why) => callout("warning", `Cannot be sent: ${why}`)),
     !state.past && resonanceWarnings(advised, given),
@@ -59,16 +86,27 @@ function nothing(given) {
   if (!given) return empty("No advice applies to this cycle yet.");
   if (given.failure) return callout("warning", `There is no advice: ${given.failure.message}.`);
   const { remaining } = given.figures;
-  if (remaining) return callout("critical", `${count(remaining, "limit")} broken, and no permitted control helps.`);
+  if (remaining)
+    return callout(
+      "critical",
+      `${count(remaining, "limit")} broken, and no permitted control helps.`,
+    );
   return empty("Every limit is met, so nothing is advised.");
 }
 
 /** The second click sends only the proposal that the first one saw. */
 function approval(proposal) {
   const { mode, blocked } = state.live.control;
-  if (mode === "advice") return hint("The daemon is in advice mode, so it sends nothing to the field.");
-  if (mode === "automatic") return hint(blocked ? `Automatic control waits: ${blocked}.` : "The daemon sends these by itself.");
-  const why = whyNotOperate() ?? (blocked && `Nothing may be sent now: ${blocked}.`) ?? (proposal?.steps.length ? null : "There is nothing to send.");
+  if (mode === "advice")
+    return hint("The daemon is in advice mode, so it sends nothing to the field.");
+  if (mode === "automatic")
+    return hint(
+      blocked ? `Automatic control waits: ${blocked}.` : "The daemon sends these by itself.",
+    );
+  const why =
+    whyNotOperate() ??
+    (blocked && `Nothing may be sent now: ${blocked}.`) ??
+    (proposal?.steps.length ? null : "There is nothing to send.");
   const send = () => {
     setReview({ id: null });
     attempt(() => post(ofFeeder("approve"), { proposal: proposal.id }));
@@ -76,11 +114,25 @@ function approval(proposal) {
   const isReviewing = !why && review.id === proposal.id;
   return h(
     "div.approval",
-    h("span.quiet", why ?? (isReviewing ? "This changes equipment in the field." : "Nothing is sent until you approve.")),
-    isReviewing && button(`Send ${count(proposal.steps.length, "command")}`, send, { key: "send", class: "primary" }),
+    h(
+      "span.quiet",
+      why ??
+        (isReviewing
+          ? "This changes equipment in the field."
+          : "Nothing is sent until you approve."),
+    ),
+    isReviewing &&
+      button(`Send ${count(proposal.steps.length, "command")}`, send, {
+        key: "send",
+        class: "primary",
+      }),
     isReviewing
       ? button("Cancel", () => setReview({ id: null }), { key: "review", class: "steady" })
-      : button("Approve…", () => setReview({ id: proposal.id }), { key: "review", class: "primary steady", disabled: Boolean(why) }),
+      : button("Approve…", () => setReview({ id: proposal.id }), {
+          key: "review",
+          class: "primary steady",
+          disabled: Boolean(why),
+        }),
   );
 }
 
@@ -88,9 +140,13 @@ function resonanceWarnings(advised, given) {
   const banks = advised.filter((step) => step.element.startsWith("capacitor."));
   if (!banks.length) return null;
   const version = Math.floor(Date.parse(given.time) / RESONANCE_EVERY_MS);
-  const found = resonances(banks.map(describeAction).join(), version, () => get(ofFeeder("resonance-warnings")));
+  const found = resonances(banks.map(describeAction).join(), version, () =>
+    get(ofFeeder("resonance-warnings")),
+  );
   return outcome(found, (warnings) =>
-    warnings.length ? warnings.map((each) => callout("warning", `${capital(each.message)}.`)) : callout("ok", "Switching these capacitors makes no harmful resonance."),
+    warnings.length
+      ? warnings.map((each) => callout("warning", `${capital(each.message)}.`))
+      : callout("ok", "Switching these capacitors makes no harmful resonance."),
   );
 }
 
@@ -108,10 +164,24 @@ function log() {
   const columns = [
     ["Time, UTC", (command) => moment(command.time), "brief"],
     ["Element", (command) => link(command.element)],
-    ["Value", (command) => (command.is_release ? "released" : quantity(command.quantity, command.value)), "number"],
+    [
+      "Value",
+      (command) => (command.is_release ? "released" : quantity(command.quantity, command.value)),
+      "number",
+    ],
     ["By", (command) => command.by],
-    ["Outcome", (command) => [tag(STATES[command.state] ?? "info", capital(command.state)), " ", h("span.quiet", sentence(command.detail ?? ""))], "wide"],
+    [
+      "Outcome",
+      (command) => [
+        tag(STATES[command.state] ?? "info", capital(command.state)),
+        " ",
+        h("span.quiet", sentence(command.detail ?? "")),
+      ],
+      "wide",
+    ],
   ];
   const found = commands("commands", state.live.last_event, () => get(ofFeeder("commands")));
-  return outcome(found, (rows) => (rows.length ? table("Commands", columns, rows, ({ id }) => ({ key: id })) : empty("None.")));
+  return outcome(found, (rows) =>
+    rows.length ? table("Commands", columns, rows, ({ id }) => ({ key: id })) : empty("None."),
+  );
 }

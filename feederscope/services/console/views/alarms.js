@@ -9,6 +9,7 @@ import { button, card, empty, exportButton, link, outcome, table, tag } from "..
 
 const PAGE_EVENTS = 100;
 const MOST_EVENTS = 1000;
+const PAST = new Set(["cleared", "acknowledged"]);
 const log = resource();
 const [settings, set] = local({ limit: PAGE_EVENTS });
 
@@ -16,9 +17,18 @@ const acknowledge = (alarm) => post(`alarms/${alarm.id}/acknowledge`);
 const severity = ["Severity", (row) => tag(row.severity, capital(row.severity))];
 
 export function acknowledgement(alarm, label = "Acknowledge") {
-  if (alarm.acknowledged) return h("span.quiet", { title: `By ${alarm.acknowledged_by} at ${moment(alarm.acknowledged)}` }, label === "Ack" ? "Seen" : "Acknowledged");
+  if (alarm.acknowledged)
+    return h(
+      "span.quiet",
+      { title: `By ${alarm.acknowledged_by} at ${moment(alarm.acknowledged)}` },
+      label === "Ack" ? "Seen" : "Acknowledged",
+    );
   const why = whyNotOperate();
-  return button(label, () => attempt(() => acknowledge(alarm)), { disabled: Boolean(why), title: why, "aria-label": `Acknowledge: ${alarm.message}` });
+  return button(label, () => attempt(() => acknowledge(alarm)), {
+    disabled: Boolean(why),
+    title: why,
+    "aria-label": `Acknowledge: ${alarm.message}`,
+  });
 }
 
 export function alarms() {
@@ -33,12 +43,20 @@ export function alarms() {
     ["State", (alarm) => (alarm.cleared ? `Cleared ${moment(alarm.cleared)}` : "Active"), "brief"],
     ["", (alarm) => acknowledgement(alarm), "number"],
   ];
-  const look = (alarm) => ({ key: alarm.id, class: [alarm.cleared && "cleared", !alarm.acknowledged && "fresh"].filter(Boolean).join(" ") });
+  const look = (alarm) => ({
+    key: alarm.id,
+    class: [alarm.cleared && "cleared", !alarm.acknowledged && "fresh"].filter(Boolean).join(" "),
+  });
   return [
     card(
       "Alarms",
-      button("Acknowledge all", all, { disabled: !waiting.length || Boolean(whyNotOperate()), title: whyNotOperate() }),
-      current.length ? table("Alarms", columns, current, look) : empty("No alarm stands, and none waits to be acknowledged."),
+      button("Acknowledge all", all, {
+        disabled: !waiting.length || Boolean(whyNotOperate()),
+        title: whyNotOperate(),
+      }),
+      current.length
+        ? table("Alarms", columns, current, look)
+        : empty("No alarm stands, and none waits to be acknowledged."),
     ),
     events(),
   ];
@@ -53,12 +71,23 @@ function events() {
     ["Event", (event) => sentence(event.message), "wide"],
   ];
   const list = (rows) => [
-    table("Events", columns, rows, (event) => ({ key: event.id })),
-    rows.length === settings.limit && settings.limit < MOST_EVENTS && h("p.more", button("Fetch older events", () => set({ limit: MOST_EVENTS }))),
+    table("Events", columns, rows, (event) => ({
+      key: event.id,
+      class: PAST.has(event.kind) && "cleared",
+    })),
+    rows.length === settings.limit &&
+      settings.limit < MOST_EVENTS &&
+      h(
+        "p.more",
+        button("Fetch older events", () => set({ limit: MOST_EVENTS })),
+      ),
   ];
   return card(
     "Event log",
     exportButton("events", { ...query, limit: 10000, format: "csv" }, "events"),
-    outcome(log("events", `${state.live.last_event} ${settings.limit}`, () => get("events", query)), list),
+    outcome(
+      log("events", `${state.live.last_event} ${settings.limit}`, () => get("events", query)),
+      list,
+    ),
   );
 }

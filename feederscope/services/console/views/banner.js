@@ -20,7 +20,13 @@ export function banner() {
   const { live, past } = state;
   const since = live?.time ? `This picture is from ${moment(live.time)} UTC.` : "";
   const band = (level, title, ...rest) =>
-    h("div.banner", { key: "banner", class: level, role: "alert" }, icon(level), h("strong", title), rest);
+    h(
+      "div.banner",
+      { key: "banner", class: level, role: "alert" },
+      icon(level),
+      h("strong", title),
+      rest,
+    );
   switch (currency()) {
     case "lost":
       return band("critical", "Connection lost.", h("span", `${since} Reconnecting…`));
@@ -31,9 +37,15 @@ export function banner() {
       return band("history", "History.", h("span", text), button("Return to live", goLive));
     }
     case "waiting":
-      return live && state.connection === "live" && band("unknown", "No estimate yet.", h("span", waiting(live)));
+      return (
+        live &&
+        state.connection === "live" &&
+        band("unknown", "No estimate yet.", h("span", waiting(live)))
+      );
   }
 }
 
-const cause = ({ failure }) => (failure ? `No estimate: ${failure.message}.` : "The cycle is overdue.");
-const waiting = (live) => (live.failure ? cause(live) : "A new installation first compiles its solvers, once.");
+const cause = ({ failure }) =>
+  failure ? `No estimate: ${failure.message}.` : "The cycle is overdue.";
+const waiting = (live) =>
+  live.failure ? cause(live) : "A new installation first compiles its solvers, once.";

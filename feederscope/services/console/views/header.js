@@ -26,9 +26,18 @@ export function header(current) {
     { key: "header" },
     h("h1", h("img", { src: "console/icon.svg", alt: "" }), "feederscope"),
     state.feeders.length > 1
-      ? select("Feeder", state.feeders.map((name) => [name, name]), state.feeder, (name) => (location.hash = address(name, current)))
+      ? select(
+          "Feeder",
+          state.feeders.map((name) => [name, name]),
+          state.feeder,
+          (name) => (location.hash = address(name, current)),
+        )
       : h("span.feeder", state.feeder),
-    h("nav", { "aria-label": "Views" }, offered().map((view, k) => tab(view, k + 1, view === current))),
+    h(
+      "nav",
+      { "aria-label": "Views" },
+      offered().map((view, k) => tab(view, k + 1, view === current)),
+    ),
     state.live && h("span.mode", MODES[state.live.control.mode]),
     isReader && button("Sign in", () => update({ connection: "locked" })),
     h("span.currency", tag(level, word), shown()?.time && h("time", `${clock(shown().time)} UTC`)),
@@ -40,6 +49,10 @@ const address = (feeder, view) => `#${encodeURIComponent(feeder ?? "")}/${view.n
 
 function tab(view, number, isCurrent) {
   const waiting = state.live && view.badge?.(state.live);
-  const attributes = { href: address(state.feeder, view), "aria-current": isCurrent && "page", title: `Key ${number}` };
+  const attributes = {
+    href: address(state.feeder, view),
+    "aria-current": isCurrent && "page",
+    title: `Key ${number}`,
+  };
   return h("a", attributes, view.title, waiting > 0 && h("span.badge", waiting));
 }

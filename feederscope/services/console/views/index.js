@@ -14,11 +14,26 @@ import { switching } from "./switching.js";
 const VIEWS = [
   { name: "overview", title: "Overview", render: overview },
   { name: "profile", title: "Profile", render: profile },
-  { name: "alarms", title: "Alarms", render: alarms, badge: (live) => live.alarms.filter((each) => !each.acknowledged).length },
+  {
+    name: "alarms",
+    title: "Alarms",
+    render: alarms,
+    badge: (live) => live.alarms.filter((each) => !each.acknowledged).length,
+  },
   { name: "meters", title: "Meters", render: meters },
-  { name: "advice", title: "Advice", render: advice, badge: (live) => live.control.proposal?.steps.length },
+  {
+    name: "advice",
+    title: "Advice",
+    render: advice,
+    badge: (live) => live.control.proposal?.steps.length,
+  },
   { name: "ders", title: "DERs", render: ders },
-  { name: "switching", title: "Switching", render: switching, badge: (live) => live.outages.length },
+  {
+    name: "switching",
+    title: "Switching",
+    render: switching,
+    badge: (live) => live.outages.length,
+  },
   { name: "harmonics", title: "Harmonics", render: harmonics },
   { name: "schedule", title: "Schedule", render: schedule, needs: (live) => live?.schedule },
 ];

@@ -3,11 +3,31 @@
 import { get, ofFeeder } from "../core/api.js";
 import { isLive } from "../core/assess.js";
 import { h } from "../core/dom.js";
-import { amount, capital, clock, estimated, halfWidth, quantity, rowsOf, words } from "../core/format.js";
+import {
+  amount,
+  capital,
+  clock,
+  estimated,
+  halfWidth,
+  quantity,
+  rowsOf,
+  words,
+} from "../core/format.js";
 import { resource } from "../core/resource.js";
 import { local, shownTime, state, update } from "../core/store.js";
 import { PHASES, chart } from "../parts/chart.js";
-import { button, choice, empty, exportButton, facts, hint, link, outcome, section, table } from "../parts/widgets.js";
+import {
+  button,
+  choice,
+  empty,
+  exportButton,
+  facts,
+  hint,
+  link,
+  outcome,
+  section,
+  table,
+} from "../parts/widgets.js";
 import { verdictTag } from "./meters.js";
 import { span } from "./timeline.js";
 
@@ -28,7 +48,11 @@ export function inspector(picture) {
   if (!element) return empty("Click an element on the map, or press / to find one.");
   const load = () => get(ofFeeder("element"), { element: element.name, time: shownTime() });
   return [
-    h("div.title", h("h2", element.name), button("What if…", () => update({ panel: "what-if" }))),
+    h(
+      "div.title",
+      h("h2", element.name),
+      button("What if…", () => update({ panel: "what-if" })),
+    ),
     about(element, picture),
     picture.nodes &&
       outcome(details(element.name, picture.time, load), ({ tables }) => [
@@ -46,19 +70,34 @@ function about(element, picture) {
   const position = (share) => (share === 1 ? "closed" : share ? "some poles open" : "open");
   const kind = element.kind === "der" ? "DER" : capital(element.kind);
   return facts([
-    ["Kind", [kind, element.phases && ` on ${element.phases}`, element.length_km > 0 && `, ${amount(element.length_km, "km", 3)}`]],
+    [
+      "Kind",
+      [
+        kind,
+        element.phases && ` on ${element.phases}`,
+        element.length_km > 0 && `, ${amount(element.length_km, "km", 3)}`,
+      ],
+    ],
     "base_kv" in element && ["Base", `${amount(element.base_kv, "kV", 3)} to neutral`],
     "bus" in element && ["At", bus(element.bus)],
     "near" in element && ["Between", [bus(element.near), " and ", bus(element.far)]],
-    closed != null && (element.kind === "switch" || closed < 1) &&
-      ["Position", `${capital(position(closed))}, normally ${position(element.normally_closed)}`],
+    closed != null &&
+      (element.kind === "switch" || closed < 1) && [
+        "Position",
+        `${capital(position(closed))}, normally ${position(element.normally_closed)}`,
+      ],
   ]);
 }
 
 function values(element, tables) {
   const [device] = [...rowsOf(tables.loads), ...rowsOf(tables.ders)];
   const flows = rowsOf(tables.branches).filter((row) => row.terminal === 1);
-  const loading = (row) => Math.max(...rowsOf(tables.branches).filter((end) => end.phase === row.phase).map((end) => end.loading_pct ?? -Infinity));
+  const loading = (row) =>
+    Math.max(
+      ...rowsOf(tables.branches)
+        .filter((end) => end.phase === row.phase)
+        .map((end) => end.loading_pct ?? -Infinity),
+    );
   const phase = ["Phase", (row) => row.phase];
   return section(
     "Estimate, with 95 % intervals",
@@ -69,15 +108,39 @@ function values(element, tables) {
       device?.mode && ["Mode", words(device.mode)],
     ]),
     flows.length > 0 && [
-      table("Currents", [phase, ["Current", (row) => estimated(row.amps, row.sigma_amps, "A"), "number"], ["Loading", (row) => amount(loading(row), "%"), "number"]], flows),
-      table("Powers", [phase, ["P", (row) => estimated(row.p_kw, row.sigma_kw, "kW"), "number"], ["Q", (row) => estimated(row.q_kvar, row.sigma_kvar, "kvar"), "number"]], flows),
+      table(
+        "Currents",
+        [
+          phase,
+          ["Current", (row) => estimated(row.amps, row.sigma_amps, "A"), "number"],
+          ["Loading", (row) => amount(loading(row), "%"), "number"],
+        ],
+        flows,
+      ),
+      table(
+        "Powers",
+        [
+          phase,
+          ["P", (row) => estimated(row.p_kw, row.sigma_kw, "kW"), "number"],
+          ["Q", (row) => estimated(row.q_kvar, row.sigma_kvar, "kvar"), "number"],
+        ],
+        flows,
+      ),
       flows[0].sigma_amps == null && hint("The history keeps no error bars of flows."),
     ],
-    tables.voltages?.bus.length > 0 && table("Voltages", [phase, ["Voltage", voltage, "number"], ["In its limits", errorBar]], rowsOf(tables.voltages)),
+    tables.voltages?.bus.length > 0 &&
+      table(
+        "Voltages",
+        [phase, ["Voltage", voltage, "number"], ["In its limits", errorBar]],
+        rowsOf(tables.voltages),
+      ),
   );
 }
 
-const voltage = (row) => (row.v_pu == null || isLive(row.v_pu) || row.energized ? estimated(row.v_pu, row.sigma_pu, "pu") : "Dead");
+const voltage = (row) =>
+  row.v_pu == null || isLive(row.v_pu) || row.energized
+    ? estimated(row.v_pu, row.sigma_pu, "pu")
+    : "Dead";
 
 /** The interval on a scale whose middle half is the permitted range. */
 function errorBar({ v_pu, sigma_pu, phase }) {
@@ -86,7 +149,11 @@ function errorBar({ v_pu, sigma_pu, phase }) {
   const at = (pu) => Math.max(0, Math.min(100, 20 + (60 * (pu - vMin)) / (vMax - vMin)));
   const [from, to] = [at(v_pu - halfWidth(sigma_pu)), at(v_pu + halfWidth(sigma_pu))];
   const isOutside = v_pu < vMin || v_pu > vMax;
-  return h("div.gauge", { class: isOutside && "critical", title: `Limits ${vMin} to ${vMax} pu` }, h("i", { style: `left: ${from}%; width: ${to - from}%` }));
+  return h(
+    "div.gauge",
+    { class: isOutside && "critical", title: `Limits ${vMin} to ${vMax} pu` },
+    h("i", { style: `left: ${from}%; width: ${to - from}%` }),
+  );
 }
 
 function meters(rows) {
@@ -108,8 +175,15 @@ function trend(element) {
     const chosen = kinds.includes(settings.quantity) ? settings.quantity : kinds[0];
     const titles = Object.fromEntries(kinds.map((kind) => [kind, TRENDS[kind].title]));
     return [
-      h("div.title", choice("Quantity", titles, chosen, (kind) => set({ quantity: kind })), exportButton(ofFeeder("trend"), { ...query, format: "csv" }, "trend")),
-      trendChart(rows.filter((row) => row.quantity === chosen), TRENDS[chosen]),
+      h(
+        "div.title",
+        choice("Quantity", titles, chosen, (kind) => set({ quantity: kind })),
+        exportButton(ofFeeder("trend"), { ...query, format: "csv" }, "trend"),
+      ),
+      trendChart(
+        rows.filter((row) => row.quantity === chosen),
+        TRENDS[chosen],
+      ),
     ];
   });
 }
@@ -123,7 +197,14 @@ function trendChart(rows, { title, unit, least }) {
       tip: () => `${clock(time)} ${phase}\n${estimated(value, sigma, unit)}`,
     }));
     const style = PHASES[phase] ?? { colour: "normal-3" };
-    return [{ kind: "band", colour: style.colour, points }, { ...style, points }];
+    return [
+      { kind: "band", colour: style.colour, points },
+      { ...style, points },
+    ];
   });
-  return chart(`${title} against time`, { series, x: { time: true, least: 10_000 }, y: { label: unit, least } });
+  return chart(`${title} against time`, {
+    series,
+    x: { time: true, least: 10_000 },
+    y: { label: unit, least },
+  });
 }

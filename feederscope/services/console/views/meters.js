@@ -27,25 +27,53 @@ const [settings, set] = local({ filter: "all", text: "" });
 
 export function verdictTag(verdict) {
   if (verdict === "used") return h("span.quiet", "Used");
-  return tag(isSuspect(verdict) ? "warning" : isMissing(verdict) ? "unknown" : "info", capital(words(verdict)));
+  return tag(
+    isSuspect(verdict) ? "warning" : isMissing(verdict) ? "unknown" : "info",
+    capital(words(verdict)),
+  );
 }
 
 export function meters(picture) {
   const tools = [
-    input("Filter the meters", settings.text, (text) => set({ text }), { type: "search", placeholder: "Element or source" }),
+    input("Filter the meters", settings.text, (text) => set({ text }), {
+      type: "search",
+      placeholder: "Element or source",
+    }),
     choice("Show", FILTERS, settings.filter, (filter) => set({ filter })),
-    picture.tables.readings && exportButton(ofFeeder("tables/readings"), { time: shownTime() }, "readings"),
+    picture.tables.readings &&
+      exportButton(ofFeeder("tables/readings"), { time: shownTime() }, "readings"),
   ];
-  return [h("div.sources", state.live.sources.map(source)), card("Readings", tools, readings(picture))];
+  return [
+    h("div.sources", state.live.sources.map(source)),
+    card("Readings", tools, readings(picture)),
+  ];
 }
 
-function source({ name, protocol, connected, silent, error, readings: heard, last_reading, dropped, last_drop }) {
-  const [level, word] = !connected ? ["critical", "Down"] : silent ? ["warning", "Silent"] : ["ok", "Connected"];
+function source({
+  name,
+  protocol,
+  connected,
+  silent,
+  error,
+  readings: heard,
+  last_reading,
+  dropped,
+  last_drop,
+}) {
+  const [level, word] = !connected
+    ? ["critical", "Down"]
+    : silent
+      ? ["warning", "Silent"]
+      : ["ok", "Connected"];
   const last = last_reading ? `, the last at ${moment(last_reading)}` : "";
   return h(
     "section.card.source",
     { key: name, class: level, "aria-label": `Source ${name}` },
-    h("div.title", h("h2", name, h("span.quiet", ` ${PROTOCOLS[protocol] ?? protocol}`)), state.connection === "live" ? tag(level, word) : tag("unknown", "Not known")),
+    h(
+      "div.title",
+      h("h2", name, h("span.quiet", ` ${PROTOCOLS[protocol] ?? protocol}`)),
+      state.connection === "live" ? tag(level, word) : tag("unknown", "Not known"),
+    ),
     h("small", error ?? `${count(heard, "reading")}${last}`),
     dropped > 0 && h("small", `${count(dropped, "message")} dropped: ${last_drop}`),
   );
@@ -53,15 +81,24 @@ function source({ name, protocol, connected, silent, error, readings: heard, las
 
 function readings(picture) {
   const text = settings.text.trim().toLowerCase();
-  const passes = { all: () => true, suspect: isSuspect, unused: (verdict) => verdict !== "used" }[settings.filter];
+  const passes = { all: () => true, suspect: isSuspect, unused: (verdict) => verdict !== "used" }[
+    settings.filter
+  ];
   const urgency = ({ verdict }) => (isSuspect(verdict) ? 2 : +isMissing(verdict));
   const rows = rowsOf(picture.tables.readings)
     .map((row, key) => ({ ...row, key }))
-    .filter((row) => passes(row.verdict) && `${row.element} ${row.source}`.toLowerCase().includes(text))
+    .filter(
+      (row) => passes(row.verdict) && `${row.element} ${row.source}`.toLowerCase().includes(text),
+    )
     .sort((a, b) => urgency(b) - urgency(a));
   const columns = [
     ["Element", (row) => link(row.element)],
-    ["Quantity", (row) => `${words(row.quantity)} ${row.phase}${row.terminal > 1 ? `, end ${row.terminal}` : ""}`, "brief"],
+    [
+      "Quantity",
+      (row) =>
+        `${words(row.quantity)} ${row.phase}${row.terminal > 1 ? `, end ${row.terminal}` : ""}`,
+      "brief",
+    ],
     ["Reading", (row) => quantity(row.quantity, row.value), "number"],
     ["Estimate", (row) => quantity(row.quantity, row.estimate), "number"],
     ["Residual", (row) => residual(row.normalized_residual), "number"],

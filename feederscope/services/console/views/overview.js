@@ -22,11 +22,23 @@ const PANELS = {
 
 export function overview(picture) {
   const supposed = state.panel === "what-if" && supposition();
-  const overlay = supposed && h("div.map-note", `What-if from ${moment(supposed.time)} UTC: not the real feeder`);
-  const names = Object.keys(PANELS).filter((name) => name !== "lab" || state.session.extras.includes("lab"));
+  const overlay =
+    supposed &&
+    h("div.map-note", h("span", `What-if from ${moment(supposed.time)} UTC: not the real feeder`));
+  const names = Object.keys(PANELS).filter(
+    (name) => name !== "lab" || state.session.extras.includes("lab"),
+  );
   const panel = names.includes(state.panel) ? state.panel : "summary";
   const tab = (name) =>
-    h("button", { role: "tab", "aria-selected": String(name === panel), onclick: () => update({ panel: name }) }, PANELS[name][0]);
+    h(
+      "button",
+      {
+        role: "tab",
+        "aria-selected": String(name === panel),
+        onclick: () => update({ panel: name }),
+      },
+      PANELS[name][0],
+    );
   return [
     verdicts(picture),
     map(supposed || picture, overlay),
@@ -41,7 +53,8 @@ export function overview(picture) {
 function summary(picture) {
   const { alarms } = state.live;
   const totals = picture.figures;
-  const derKw = picture.tables.ders && rowsOf(picture.tables.ders).reduce((sum, der) => sum + der.p_kw, 0);
+  const derKw =
+    picture.tables.ders && rowsOf(picture.tables.ders).reduce((sum, der) => sum + der.p_kw, 0);
   return [
     figures([
       ["From the source", amount(totals.source_kw, "kW")],
@@ -56,7 +69,11 @@ function summary(picture) {
       alarms.length ? h("ul.rows", alarms.slice(0, MOST_ALARMS).map(alarmRow)) : empty("None"),
       alarms.length > MOST_ALARMS && empty(`${alarms.length - MOST_ALARMS} more under Alarms`),
     ),
-    picture.findings.length > 0 && section("Findings", picture.findings.map((each) => callout("warning", sentence(each.message)))),
+    picture.findings.length > 0 &&
+      section(
+        "Findings",
+        picture.findings.map((each) => callout("warning", sentence(each.message))),
+      ),
   ];
 }
 
@@ -65,7 +82,16 @@ function alarmRow(alarm) {
     "li.alarm",
     { key: alarm.id, class: alarm.cleared ? "cleared" : alarm.severity },
     icon(alarm.severity),
-    h("div", sentence(alarm.message), h("small", moment(alarm.raised), alarm.cleared && " · cleared", alarm.element && [" · ", link(alarm.element)])),
+    h(
+      "div",
+      sentence(alarm.message),
+      h(
+        "small",
+        moment(alarm.raised),
+        alarm.cleared && " · cleared",
+        alarm.element && [" · ", link(alarm.element)],
+      ),
+    ),
     acknowledgement(alarm, "Ack"),
   );
 }

@@ -16,7 +16,11 @@ export function profile(picture) {
     choice("Phases", SHOWN, settings.phases, (phases) => set({ phases })),
     picture.nodes && exportButton(ofFeeder("tables/voltages"), { time: shownTime() }, "voltages"),
   ];
-  return card("Voltage profile", tools, picture.nodes ? plot(picture) : empty("There is no estimate."));
+  return card(
+    "Voltage profile",
+    tools,
+    picture.nodes ? plot(picture) : empty("There is no estimate."),
+  );
 }
 
 function plot(picture) {
@@ -24,7 +28,11 @@ function plot(picture) {
   const { reached, byLength } = model.tree(picture.branches.closed);
   const series = [...settings.phases].flatMap((phase) => {
     const points = pointsOf(phase, picture, reached, byLength);
-    const spans = [...points].flatMap(([bus, point]) => [upstream(bus, points, reached) ?? point, point, null]);
+    const spans = [...points].flatMap(([bus, point]) => [
+      upstream(bus, points, reached) ?? point,
+      point,
+      null,
+    ]);
     const { colour } = PHASES[phase];
     const isCrowded = points.size > MOST_DOTS;
     return [
@@ -33,7 +41,10 @@ function plot(picture) {
       !isCrowded && { kind: "dots", colour, points: [...points.values()], radius: 2 },
     ].filter(Boolean);
   });
-  const rules = [[model.vMin, "Lower"], [model.vMax, "Upper"]].map(([y, side]) => ({ y, label: `${side} limit ${amount(y, "pu", 3)}` }));
+  const rules = [
+    [model.vMin, "Lower"],
+    [model.vMax, "Upper"],
+  ].map(([y, side]) => ({ y, label: `${side} limit ${amount(y, "pu", 3)}` }));
   const apart = model.buses.filter((bus) => bus.nodes.length && !reached.has(bus.row)).length;
   return [
     chart("Voltage against distance", {
@@ -42,7 +53,10 @@ function plot(picture) {
       x: { min: 0, label: byLength ? "Distance from the source, km" : "Branches from the source" },
       y: { label: "Voltage, pu" },
     }),
-    hint("The bands are 95 % intervals. Click a bus to see it on the map.", apart > 0 && ` Left out: ${count(apart, "bus", "buses")} that no source reaches.`),
+    hint(
+      "The bands are 95 % intervals. Click a bus to see it on the map.",
+      apart > 0 && ` Left out: ${count(apart, "bus", "buses")} that no source reaches.`,
+    ),
   ];
 }
 

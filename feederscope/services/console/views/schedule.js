@@ -17,7 +17,12 @@ export function schedule() {
   return [
     card("Schedule", null, outcome(found, orders)),
     steps.length > 0 && card("Power from the source", null, course(steps, ["import_kw"], "kW")),
-    steps.length > 0 && card("Lowest and highest voltage", null, course(steps, ["v_min_pu", "v_max_pu"], "pu", [state.model.vMin, state.model.vMax])),
+    steps.length > 0 &&
+      card(
+        "Lowest and highest voltage",
+        null,
+        course(steps, ["v_min_pu", "v_max_pu"], "pu", [state.model.vMin, state.model.vMax]),
+      ),
   ];
 }
 
@@ -38,7 +43,9 @@ function orders({ time, failure, summary, schedule: planned }) {
     ["Value", (row) => row.text, "number"],
   ];
   return [
-    summary.feasible ? callout("ok", "A load flow confirms that every step meets the limits.") : callout("critical", sentence(summary.message)),
+    summary.feasible
+      ? callout("ok", "A load flow confirms that every step meets the limits.")
+      : callout("critical", sentence(summary.message)),
     summary.warnings.map((warning) => callout("info", sentence(warning))),
     hint(`Advice only, planned from the cycle of ${moment(time)} UTC.`),
     rows.length ? table("Schedule", columns, rows) : empty("No device needs an order."),
@@ -51,11 +58,27 @@ function value({ quantity: kind, value: amountOf }) {
 }
 
 function course(steps, names, unit, limits = []) {
-  const points = (name) => steps.map((step) => ({ x: Date.parse(step.time), y: step[name], tip: () => `${clock(step.time)}\n${amount(step[name], unit)}` }));
+  const points = (name) =>
+    steps.map((step) => ({
+      x: Date.parse(step.time),
+      y: step[name],
+      tip: () => `${clock(step.time)}\n${amount(step[name], unit)}`,
+    }));
   const series = names.flatMap((name) => [
-    { kind: "step", name: "Without the schedule", colour: "normal-2", dash: [7, 3], points: points(`before_${name}`) },
+    {
+      kind: "step",
+      name: "Without the schedule",
+      colour: "normal-2",
+      dash: [7, 3],
+      points: points(`before_${name}`),
+    },
     { kind: "step", name: "With it", colour: "accent", points: points(name) },
   ]);
   const rules = limits.map((y) => ({ y, label: `Limit ${amount(y, unit, 3)}` }));
-  return chart(`Scheduled ${unit}`, { series, rules, x: { time: true, label: "Time, UTC" }, y: { label: unit } });
+  return chart(`Scheduled ${unit}`, {
+    series,
+    rules,
+    x: { time: true, label: "Time, UTC" },
+    y: { label: unit },
+  });
 }

@@ -19,7 +19,10 @@ export function signIn() {
     { onsubmit },
     sessionStorage.getItem("token") && callout("warning", "The daemon did not take that token."),
     hint("The operator token lets you acknowledge alarms and approve advice."),
-    field("Token", h("input", { name: "token", type: "password", autocomplete: "current-password" })),
+    field(
+      "Token",
+      h("input", { name: "token", type: "password", autocomplete: "current-password" }),
+    ),
     h("button.primary", "Continue"),
   );
   return h("div.sign-in", card("Sign in", null, form));

@@ -6,11 +6,26 @@ import { amount, capital, count, moment, rowsOf, sentence } from "../core/format
 import { job } from "../core/resource.js";
 import { local, shownTime, state } from "../core/store.js";
 import { comparison } from "../parts/comparison.js";
-import { button, callout, card, empty, figures, hint, input, link, nameInput, outcome, section, table } from "../parts/widgets.js";
+import {
+  button,
+  callout,
+  card,
+  empty,
+  figures,
+  hint,
+  input,
+  link,
+  nameInput,
+  outcome,
+  section,
+  table,
+} from "../parts/widgets.js";
 
 const [form, set] = local({ fault: "", operations: "", offeredFor: "" });
 const restoration = job((faults) => post(ofFeeder("restoration"), { time: shownTime(), faults }));
-const reconfiguration = job((max_operations) => post(ofFeeder("reconfiguration"), { time: shownTime(), max_operations }));
+const reconfiguration = job((max_operations) =>
+  post(ofFeeder("reconfiguration"), { time: shownTime(), max_operations }),
+);
 
 export function switching(picture) {
   offer(picture);
@@ -21,18 +36,45 @@ export function switching(picture) {
       "Restoration",
       [
         nameInput("Faulted line or bus", places, form.fault, (fault) => set({ fault })),
-        button("Plan", () => restoration.run(form.fault.trim() ? [form.fault.trim()] : []), { class: "primary", disabled: busy(restoration) || !(form.fault.trim() || picture.outages.length) }),
+        button("Plan", () => restoration.run(form.fault.trim() ? [form.fault.trim()] : []), {
+          class: "primary",
+          disabled: busy(restoration) || !(form.fault.trim() || picture.outages.length),
+        }),
       ],
-      picture.outages.map((each) => callout("critical", `Supply is ${each.suspected ? "probably " : ""}lost behind `, link(each.behind), ".")),
-      outcome(restoration.read(), restored, empty("There is no outage. Name a line or a bus to plan for a fault there.")),
+      picture.outages.map((each) =>
+        callout(
+          "critical",
+          `Supply is ${each.suspected ? "probably " : ""}lost behind `,
+          link(each.behind),
+          ".",
+        ),
+      ),
+      outcome(
+        restoration.read(),
+        restored,
+        empty("There is no outage. Name a line or a bus to plan for a fault there."),
+      ),
     ),
     card(
       "Least losses",
       [
-        input("Most operations", form.operations, (operations) => set({ operations }), { type: "number", min: 0, placeholder: "Most operations", class: "roomy" }),
-        button("Search", () => reconfiguration.run(form.operations === "" ? null : +form.operations), { class: "primary", disabled: busy(reconfiguration) }),
+        input("Most operations", form.operations, (operations) => set({ operations }), {
+          type: "number",
+          min: 0,
+          placeholder: "Most operations",
+          class: "roomy",
+        }),
+        button(
+          "Search",
+          () => reconfiguration.run(form.operations === "" ? null : +form.operations),
+          { class: "primary", disabled: busy(reconfiguration) },
+        ),
       ],
-      outcome(reconfiguration.read(), reconfigured, empty("Search for the radial topology with the least losses at this cycle's loads.")),
+      outcome(
+        reconfiguration.read(),
+        reconfigured,
+        empty("Search for the radial topology with the least losses at this cycle's loads."),
+      ),
     ),
   ];
 }
@@ -50,9 +92,17 @@ function offer({ outages }) {
 function restored(plan) {
   const { interrupted_kw, restored_kw, dark_kw } = plan.summary;
   const dark = rowsOf(plan.tables.dark);
-  const columns = [["Load", (row) => link(row.element)], ["Demand", (row) => amount(row.kw, "kW"), "number"], ["Why", (row) => capital(row.reason), "wide"]];
+  const columns = [
+    ["Load", (row) => link(row.element)],
+    ["Demand", (row) => amount(row.kw, "kW"), "number"],
+    ["Why", (row) => capital(row.reason), "wide"],
+  ];
   return [
-    figures([["Interrupted", amount(interrupted_kw, "kW")], ["Restored", amount(restored_kw, "kW")], ["Stays dark", amount(dark_kw, "kW")]]),
+    figures([
+      ["Interrupted", amount(interrupted_kw, "kW")],
+      ["Restored", amount(restored_kw, "kW")],
+      ["Stays dark", amount(dark_kw, "kW")],
+    ]),
     steps(plan),
     dark.length > 0 && section("What stays dark", table("Dark loads", columns, dark)),
   ];
@@ -68,10 +118,15 @@ function reconfigured(plan) {
     ["Lowest voltage", (row) => amount(row.v_min_pu, "pu"), "number"],
   ];
   return [
-    figures([["Losses now", amount(before.loss_kw, "kW")], ["Saving", amount(saving_kw, "kW")], ["Takes", count(operations, "operation")]]),
+    figures([
+      ["Losses now", amount(before.loss_kw, "kW")],
+      ["Saving", amount(saving_kw, "kW")],
+      ["Takes", count(operations, "operation")],
+    ]),
     steps(plan),
     operations > 0 && section("Before and after", comparison(before, after)),
-    options.length > 1 && section("Operations against savings", table("Trade-off", columns, options)),
+    options.length > 1 &&
+      section("Operations against savings", table("Trade-off", columns, options)),
   ];
 }
 

@@ -7,7 +7,13 @@ import { resource } from "../core/resource.js";
 import { local, state, update } from "../core/store.js";
 import { button, exportButton, select } from "../parts/widgets.js";
 
-const WINDOWS = [[900, "15 min"], [3600, "1 h"], [6 * 3600, "6 h"], [86400, "24 h"], [7 * 86400, "7 days"]];
+const WINDOWS = [
+  [900, "15 min"],
+  [3600, "1 h"],
+  [6 * 3600, "6 h"],
+  [86400, "24 h"],
+  [7 * 86400, "7 days"],
+];
 const REFRESHES = 200; // of the strip, in the length of a window
 
 const [slider, set] = local({ windowS: 900, end: null, wanted: null });
@@ -25,7 +31,12 @@ export function goLive() {
 export function span() {
   const end = (state.past && slider.end) || Date.parse(state.live.last_cycle ?? iso(Date.now()));
   const version = Math.floor((end * REFRESHES) / (1000 * slider.windowS));
-  return { start: iso(end - 1000 * slider.windowS), end: iso(end + 1), seconds: slider.windowS, version };
+  return {
+    start: iso(end - 1000 * slider.windowS),
+    end: iso(end + 1),
+    seconds: slider.windowS,
+    version,
+  };
 }
 
 /** One request at a time, always for the latest place of the thumb. */
@@ -33,7 +44,7 @@ async function seek(wanted, end) {
   set({ wanted, end });
   if (isSeeking) return;
   isSeeking = true;
-  for (let asked; slider.wanted !== null && slider.wanted !== asked; ) {
+  for (let asked; slider.wanted !== null && slider.wanted !== asked;) {
     const { model } = state;
     asked = slider.wanted;
     const past = await attempt(() => get(ofFeeder("picture"), { time: iso(asked) }));
@@ -60,7 +71,9 @@ export function timeline() {
   return h(
     "footer.timeline",
     { key: "timeline" },
-    select("Length of the history", WINDOWS, String(slider.windowS), (seconds) => set({ windowS: +seconds })),
+    select("Length of the history", WINDOWS, String(slider.windowS), (seconds) =>
+      set({ windowS: +seconds }),
+    ),
     h("time.quiet", moment(first)),
     h(
       "div.track",
@@ -93,7 +106,9 @@ function strip(cycles, first, last) {
     return `${Number.isFinite(cycles[k - 1]?.source_kw) ? "L" : "M"}${x(cycle)} ${y.toFixed(1)}`;
   });
   const isTroubled = (cycle) => !cycle.consistent || cycle.rejected || cycle.dead_buses;
-  const marks = cycles.map((cycle, k) => (isTroubled(cycle) ? `M${x(cycle)} 28H${x(cycles[k + 1] ?? cycle)}h1` : ""));
+  const marks = cycles.map((cycle, k) =>
+    isTroubled(cycle) ? `M${x(cycle)} 28H${x(cycles[k + 1] ?? cycle)}h1` : "",
+  );
   const about = `Power at the source, ${amount(low, "kW")} to ${amount(high, "kW")}. Marked below: an outage, a bad meter or no good estimate.`;
   return h(
     "svg.strip",

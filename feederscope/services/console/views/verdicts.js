@@ -8,6 +8,8 @@ import { icon } from "../parts/icons.js";
 import { describeAction } from "./advice.js";
 import { currency } from "./banner.js";
 
+const WIDE_PU = 0.02;
+
 export function verdicts(picture) {
   const isOutdated = !picture.nodes || !["live", "past"].includes(currency());
   const answers = [
@@ -15,13 +17,21 @@ export function verdicts(picture) {
     ["Can I trust this picture?", isOutdated ? distrust(picture) : trust(picture), "meters"],
     ["What should I do?", isOutdated ? regain() : action(picture), "advice"],
   ];
-  return h("div.verdicts", answers.map((answer) => verdict(...answer)));
+  return h(
+    "div.verdicts",
+    answers.map((answer) => verdict(...answer)),
+  );
 }
 
 function verdict(question, { level, title, detail, view }, usualView) {
   return h(
     "button.verdict",
-    { class: level, "data-level": level, onclick: () => show(view ?? usualView), title: `${title}. ${detail}` },
+    {
+      class: level,
+      "data-level": level,
+      onclick: () => show(view ?? usualView),
+      title: `${title}. ${detail}`,
+    },
     icon(level),
     h("span.question", question),
     h("strong", title),
@@ -32,7 +42,10 @@ function verdict(question, { level, title, detail, view }, usualView) {
 const buses = (list) => count(list.length, "bus", "buses");
 
 function health(picture) {
-  const { dead, partlyDead, low, high, overloaded, heaviest, unobserved } = assess(state.model, picture);
+  const { dead, partlyDead, low, high, overloaded, heaviest, unobserved } = assess(
+    state.model,
+    picture,
+  );
   const { v_min_pu, v_max_pu } = picture.figures;
   const loading = heaviest && amount(picture.branches.loading_pct[heaviest.row], "%");
   const troubles = [
@@ -45,12 +58,18 @@ function health(picture) {
   const range = `${number(v_min_pu, 3)} to ${amount(v_max_pu, "pu", 3)}`;
   const detail = range + (heaviest ? ` · heaviest branch ${loading}` : "");
   if (troubles.length) {
-    return { level: "critical", title: sentence(troubles[0]), detail: [...troubles.slice(1), range].join(" · ") };
+    return {
+      level: "critical",
+      title: sentence(troubles[0]),
+      detail: [...troubles.slice(1), range].join(" · "),
+    };
   }
   if (!picture.figures.consistent) return { level: "unknown", title: "Not certain", detail };
-  if (unobserved.length) return { level: "unknown", title: `Not known at ${buses(unobserved)}`, detail };
+  if (unobserved.length)
+    return { level: "unknown", title: `Not known at ${buses(unobserved)}`, detail };
   const near = picture.advice?.figures.violations;
-  if (near) return { level: "warning", title: `${count(near, "limit")} at risk`, detail, view: "advice" };
+  if (near)
+    return { level: "warning", title: `${count(near, "limit")} at risk`, detail, view: "advice" };
   return { level: "ok", title: "Within limits", detail };
 }
 
@@ -58,17 +77,31 @@ function trust(picture) {
   const { consistent, used, readings, sigma_max_pu } = picture.figures;
   const { verdict: judged, element } = picture.tables.readings;
   const [suspect, missing] = [judged.filter(isSuspect).length, judged.filter(isMissing).length];
-  const down = state.past ? [] : state.live.sources.filter((source) => !source.connected || source.silent);
+  const down = state.past
+    ? []
+    : state.live.sources.filter((source) => !source.connected || source.silent);
   const detail = `${number(used, 0)} of ${count(readings, "reading")} used · voltages ±${amount(halfWidth(sigma_max_pu), "pu", 3)}`;
   if (!consistent) return { level: "critical", title: "No: the readings disagree", detail };
   if (suspect) {
     const title = `${count(suspect, "bad reading")} set aside`;
-    return { level: "warning", title, detail: `${element[judged.findIndex(isSuspect)]} · the others agree` };
+    return {
+      level: "warning",
+      title,
+      detail: `${element[judged.findIndex(isSuspect)]} · the others agree`,
+    };
   }
-  if (down.length) return { level: "warning", title: `${count(down.length, "source")} not heard`, detail };
+  if (down.length)
+    return { level: "warning", title: `${count(down.length, "source")} not heard`, detail };
   if (picture.findings.length) {
-    return { level: "warning", title: "With care", detail: sentence(picture.findings[0].message), view: "alarms" };
+    return {
+      level: "warning",
+      title: "With care",
+      detail: sentence(picture.findings[0].message),
+      view: "alarms",
+    };
   }
+  if (halfWidth(sigma_max_pu) > WIDE_PU)
+    return { level: "warning", title: "Only roughly", detail, view: "profile" };
   if (missing) return { level: "warning", title: `${count(missing, "reading")} missing`, detail };
   return { level: "ok", title: "Yes: the readings agree", detail };
 }
@@ -85,31 +118,62 @@ function action(picture) {
     const verb = mode === "approve" ? "Approve" : "Review";
     const isRelease = proposal?.purpose === "release";
     const title = `${verb} ${count(steps.length, isRelease ? "release" : "action")}`;
-    return { level: isRelease ? "info" : "warning", title, detail: steps.map(describeAction).join(" · ") };
+    return {
+      level: isRelease ? "info" : "warning",
+      title,
+      detail: steps.map(describeAction).join(" · "),
+    };
   }
   if (advice?.figures.remaining) {
-    return { level: "critical", title: "No remedy found", detail: `${count(advice.figures.remaining, "limit")} cannot be met by the controls` };
+    return {
+      level: "critical",
+      title: "No remedy found",
+      detail: `${count(advice.figures.remaining, "limit")} cannot be met by the controls`,
+    };
   }
   const waiting = state.past ? 0 : state.live.alarms.filter((alarm) => !alarm.acknowledged).length;
   if (waiting) {
-    return { level: "info", title: `Acknowledge ${count(waiting, "alarm")}`, detail: "No action is advised", view: "alarms" };
+    return {
+      level: "info",
+      title: `Acknowledge ${count(waiting, "alarm")}`,
+      detail: "No action is advised",
+      view: "alarms",
+    };
   }
-  if (!advice) return { level: "unknown", title: "No advice yet", detail: "It follows the estimate" };
-  if (advice.failure) return { level: "unknown", title: "No advice", detail: sentence(advice.failure.message) };
+  if (!advice)
+    return { level: "unknown", title: "No advice yet", detail: "It follows the estimate" };
+  if (advice.failure)
+    return { level: "unknown", title: "No advice", detail: sentence(advice.failure.message) };
   return { level: "ok", title: "Nothing", detail: "No action is advised" };
 }
 
 function notKnown({ time, nodes }) {
-  return { level: "unknown", title: "Not known", detail: nodes ? `Last seen at ${moment(time)} UTC` : "There is no estimate" };
+  return {
+    level: "unknown",
+    title: "Not known",
+    detail: nodes ? `Last seen at ${moment(time)} UTC` : "There is no estimate",
+  };
 }
 
 function distrust({ failure, nodes }) {
-  if (currency() === "lost") return { level: "critical", title: "No: it is out of date", detail: "The daemon does not answer" };
+  if (currency() === "lost")
+    return {
+      level: "critical",
+      title: "No: it is out of date",
+      detail: "The daemon does not answer",
+    };
   const detail = failure ? sentence(failure.message) : "No cycle has finished in time";
-  return nodes ? { level: "critical", title: "No: it is out of date", detail } : { level: "unknown", title: "There is none", detail };
+  return nodes
+    ? { level: "critical", title: "No: it is out of date", detail }
+    : { level: "unknown", title: "There is none", detail };
 }
 
 function regain() {
   const title = currency() === "lost" ? "Check the daemon" : "Check the sources";
-  return { level: "unknown", title, detail: "There is no advice without a current estimate", view: "meters" };
+  return {
+    level: "unknown",
+    title,
+    detail: "There is no advice without a current estimate",
+    view: "meters",
+  };
 }

@@ -1,0 +1,201 @@
+"""The console in Chromium, against one running demo. Any script error fails the test at hand."""
+
+import csv
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.console.browser import CHROMIUM, find, go_to, open_page, press
+from tests.console.demo import HOSTILE
+from tests.servers import PATIENCE_S, free_port
+
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs Debian's chromium package")
+expect.set_options(timeout=1000 * PATIENCE_S)
+
+DEAD_PIXELS = """() => {
+    const canvas = document.querySelector("fs-map canvas");
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    let found = 0;
+    for (let k = 0; k < data.length; k += 4) {
+        found += data[k] === 0x2b && data[k + 1] === 0x1a && data[k + 2] === 0x45;
+    }
+    return found;
+}"""
+
+
+class Demo:
+    def __init__(self):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}/"
+
+    def start(self):
+        command = [sys.executable, "-m", "tests.console.demo", "--port", str(self.port)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        self.process = subprocess.Popen(command, cwd=Path(__file__).parents[2], **pipes)
+        assert any(self.url[:-1] in line for line in self.process.stdout), self.stop()
+
+    def stop(self):
+        """What it wrote to standard error."""
+        self.process.terminate()
+        try:
+            return self.process.communicate(timeout=PATIENCE_S)[1]
+        finally:
+            self.process.kill()
+
+
+@pytest.fixture(scope="module")
+def demo():
+    demo = Demo()
+    demo.start()
+    yield demo
+    demo.stop()
+
+
+@pytest.fixture(scope="module")
+def console(demo):
+    with open_page() as page:
+        page.set_default_timeout(1000 * PATIENCE_S)
+        page.errors, page.requested = [], []
+        page.on("console", lambda said: said.type == "error" and page.errors.append(said.text))
+        page.on("pageerror", lambda error: page.errors.append(error.stack))
+        page.on("request", lambda request: page.requested.append(request.url))
+        page.goto(demo.url)
+        go_to(page, "Overview", "Lab")
+        page.get_by_label("Play the demo's story").click()
+        expect(page.get_by_label("Play the demo's story")).not_to_be_checked()
+        yield page
+
+
+@pytest.fixture
+def page(console, demo):
+    """A calm feeder, before and after."""
+    go_to(console, "Overview", "Lab")
+    expect(health(console)).to_contain_text("Within limits", timeout=2000 * PATIENCE_S)
+    yield console
+    go_to(console, "Overview", "Lab")
+    expect(console.get_by_role("button", name="Cloud")).to_be_visible()
+    for undo in console.get_by_role("button", name="Undo").all()[::-1]:
+        undo.click()
+    errors, console.errors[:] = console.errors[:], []
+    assert errors == []
+    assert [url for url in console.requested if not url.startswith(demo.url)] == []
+
+
+def health(page):
+    return page.get_by_role("button", name="Is the feeder healthy?")
+
+
+def inject(page, fault, element):
+    page.get_by_label(f"{fault} at").select_option(element)
+    page.get_by_role("button", name=fault, exact=True).click()
+    expect(page.get_by_role("button", name="Undo")).to_be_visible()
+
+
+def row(page, table, text):
+    return (
+        page.get_by_role("table", name=table, exact=True).get_by_role("row").filter(has_text=text)
+    )
+
+
+def test_a_bad_meter_is_flagged_and_its_alarm_acknowledged(page):
+    inject(page, "Bad meter", "line.switch_n1")
+    expect(page.get_by_role("button", name="Can I trust")).to_contain_text("1 bad reading")
+    expect(row(page, "True and estimated voltages", "±")).to_have_count(3)
+    go_to(page, "Meters")
+    expect(row(page, "Readings", "Rejected")).to_contain_text(
+        re.compile(r"line\.switch_n1p a.*The other readings imply")
+    )
+    go_to(page, "Alarms")
+    alarm = row(page, "Alarms", "line.switch_n1 p a").filter(has_text="Active")
+    alarm.get_by_role("button", name="Acknowledge").click()
+    expect(alarm).to_contain_text("Acknowledged")
+    expect(row(page, "Events", "Acknowledged")).to_contain_text("line.switch_n1 p a")
+
+
+def test_an_outage_darkens_a_section_that_the_history_shows_lit(page):
+    assert page.evaluate(DEAD_PIXELS) == 0
+    inject(page, "Outage", "line.switch_s1")
+    expect(health(page)).to_contain_text("buses dead")
+    assert page.evaluate(DEAD_PIXELS) > 100
+
+    press(page, "Review the restoration plan")
+    expect(row(page, "Switching order", "Close")).to_contain_text("line.tie_east")
+
+    go_to(page, "Overview")
+    page.get_by_role("slider", name="Time").focus()
+    page.keyboard.press("ArrowLeft")
+    expect(page.get_by_role("alert")).to_contain_text("History")
+    for _ in range(1000):
+        if "Within limits" in health(page).inner_text():
+            break
+        page.keyboard.press("ArrowLeft")
+    expect(health(page)).to_contain_text("Within limits")
+    assert page.evaluate(DEAD_PIXELS) == 0
+    press(page, "Return to live")
+    expect(health(page)).to_contain_text("buses dead")
+
+
+def test_what_if_leaves_the_feeder_alone(page):
+    go_to(page, "Overview", "What-if")
+    find(page, "switch_s2")
+    page.get_by_role("button", name="Open", exact=True).click()
+    expect(page.get_by_text("17 buses would go dead")).to_be_visible()
+    assert page.evaluate(DEAD_PIXELS) > 100
+    expect(health(page)).to_contain_text("Within limits")
+    press(page, "Clear")
+    page.keyboard.press("Escape")
+
+
+def test_a_name_that_is_markup_stays_text(page):
+    go_to(page, "Overview", "Summary")
+    find(page, "bus.=<img")
+    expect(page.get_by_role("heading", name=f"bus.{HOSTILE}")).to_be_visible()
+    expect(page.get_by_role("img", name="Voltage against time")).to_be_visible()
+    go_to(page, "DERs")
+    expect(page.get_by_role("img", name="Volt-var of der.solar_farm")).to_be_visible()
+    go_to(page, "Harmonics")
+    expect(page.get_by_text(re.compile("highest voltage THD .* at bus.mill"))).to_be_visible()
+    go_to(page, "Profile")
+    with page.expect_download() as download:
+        press(page, "Export voltages")
+    with download.value.path().open() as file:
+        assert f"'{HOSTILE}" in [each["bus"] for each in csv.DictReader(file)]
+    assert page.evaluate("[window.hacked, document.images.length]") == [None, 1]
+    page.keyboard.press("Escape")
+
+
+def test_approved_advice_clears_the_violation(page):
+    go_to(page, "Overview", "Lab")
+    inject(page, "Load × 5", "load.flex_bus_depot")  # noqa: RUF001
+    expect(health(page)).to_contain_text("loaded to")
+    go_to(page, "Advice")
+    expect(row(page, "Actions", "load.flex_bus_depot")).to_contain_text("Relieves")
+    sent = row(page, "Commands", "load.flex_bus_depot")
+    expect(sent).to_have_count(0)
+    # A proposal that changes between the two clicks has to be approved afresh.
+    send, approve = (page.get_by_role("button", name=name) for name in ("Send", "Approve"))
+    while not sent.count():
+        for button in (approve, send):
+            button.evaluate_all("buttons => buttons.forEach(button => button.click())")
+            page.wait_for_timeout(100)
+    expect(sent.first).to_contain_text("Confirmed")
+    go_to(page, "Overview")
+    expect(health(page)).not_to_contain_text("loaded to")
+    page.errors[:] = [error for error in page.errors if "409" not in error]
+
+
+def test_the_page_survives_a_restart(console, demo):
+    go_to(console, "Overview", "Summary")
+    assert demo.stop() == ""
+    expect(console.get_by_role("alert")).to_contain_text("Connection lost")
+    expect(health(console)).to_contain_text("Not known")
+    demo.start()
+    expect(console.locator(".currency")).to_contain_text("Live")
+    go_to(console, "Overview", "Lab")
+    press(console, "Cloud")  # with the new daemon's token
+    expect(console.get_by_role("button", name="Undo: cloud")).to_be_visible()
+    assert [error for error in console.errors if "net::ERR_" not in error] == []
