@@ -29,7 +29,7 @@ class TableWriter:
         self._path = path
         self._columns = list(columns)
         self._started = False
-        with _writing(path):
+        with writing(path):
             self._file = path.open("w", encoding="utf-8", newline="")
         self._writer = csv.writer(self._file, lineterminator="\n")
 
@@ -44,7 +44,7 @@ class TableWriter:
         length = len(next(iter(table.values()), ()))
         cells = {name: [_cell(value)] * length for name, value in leading.items()}
         cells |= {name: list(map(_cell, _plain(values))) for name, values in table.items()}
-        with _writing(self._path):
+        with writing(self._path):
             if not self._started:
                 self._columns, self._started = list(cells), True
                 self._writer.writerow(map(_cell, self._columns))
@@ -56,7 +56,7 @@ class TableWriter:
     def close(self) -> None:
         if not self._started and self._columns:
             self.append(dict.fromkeys(self._columns, ()))
-        with _writing(self._path):
+        with writing(self._path):
             self._file.close()
 
 
@@ -81,17 +81,18 @@ def write_json(path: Path, document: object) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    with _writing(path):
+    with writing(path):
         path.write_text(text, encoding="utf-8")
 
 
 def remove_file(path: Path) -> None:
-    with _writing(path):
+    with writing(path):
         path.unlink(missing_ok=True)
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
+    """Make the folder of a file, and say in the user's terms why writing to it failed."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
