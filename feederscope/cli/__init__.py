@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from feederscope.cli import daemon, grafana, lab, probe, replay, studies
+from feederscope.cli import conventions, daemon, grafana, lab, probe, replay, studies
 from feederscope.errors import InputError, SolveError
 
 
@@ -15,7 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     arguments = _parser().parse_args(argv)
     try:
-        status: int = arguments.run(arguments)
+        with conventions.given(arguments).applied():
+            status: int = arguments.run(arguments)
     except InputError as error:
         for problem in error.problems:
             print(f"feederscope: {problem}", file=sys.stderr)
@@ -35,4 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for group in (lab, daemon, replay, probe, studies, grafana):
         group.add_commands(commands)
+    for name, command in commands.choices.items():
+        if name not in ("demo", "grafana"):
+            conventions.add_flags(command)
     return parser

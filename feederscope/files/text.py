@@ -1,4 +1,4 @@
-"""Text files as people save them: any Unicode form or Windows-1252, gzipped or not."""
+"""Text files as people save them: any Unicode form or Windows code page, gzipped or not."""
 
 import codecs
 import gzip
@@ -10,11 +10,14 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from feederscope.errors import InputError
+from feederscope.files.conventions import Conventions, setting
 
 LONGEST_LINE = 4_000_000
 LONGEST_TEXT = 64_000_000
 """In characters. The second bounds only the files that are read whole."""
 
+_END_OF_FILE = "\x1a"
+"""Which DOS put there, and `copy` still does."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,7 +26,7 @@ _MARKS = (
 )
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password",
     b"PAR1": "a Parquet file",
 }
 _WINDOWS_1252 = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(0x80, 0x100)}
@@ -37,6 +40,7 @@ def read_lines(path: Path, any_code_page: bool = False) -> Generator[str, None, 
 
     `any_code_page` is for formats in which only comments can hold more than ASCII.
     """
+    code_page = Conventions.current().encoding
     try:
         with ExitStack() as files:
             stream = _open(path, files)
@@ -45,21 +49,21 @@ def read_lines(path: Path, any_code_page: bool = False) -> Generator[str, None, 
                     fault = "a zero byte" if "\0" in line else f"over {LONGEST_LINE:,} characters"
                     raise InputError(f"{path}, line {number}: has {fault}; is it a text file?")
                 if line.isascii():
-                    yield line
+                    yield line.removesuffix(_END_OF_FILE)
                 else:
-                    yield _decoded(line, f"{path}, line {number}", any_code_page)
+                    yield _decoded(line, f"{path}, line {number}", code_page, any_code_page)
     except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
         raise InputError(f"{path}: is damaged or cut short ({error})") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def read_text(path: Path, any_code_page: bool = False) -> str:
+def read_text(path: Path, any_code_page: bool = False, longest: int = LONGEST_TEXT) -> str:
     text = io.StringIO()
     for line in read_lines(path, any_code_page):
         text.write(line)
-        if text.tell() > LONGEST_TEXT:
-            raise InputError(f"{path}: is longer than the limit of {LONGEST_TEXT:,} characters")
+        if text.tell() > longest:
+            raise InputError(f"{path}: is longer than the limit of {longest:,} characters")
     return text.getvalue()
 
 
@@ -69,7 +73,7 @@ def _open(path: Path, files: ExitStack) -> io.TextIOWrapper:
         stream = files.enter_context(gzip.GzipFile(fileobj=stream))
     head = stream.peek(4)[:4]
     if head in _NOT_TEXT:
-        raise InputError(f"{path}: is {_NOT_TEXT[head]}, not text; save it as CSV")
+        raise InputError(f"{path}: is {_NOT_TEXT[head]}, not text; save it as CSV or as plain xlsx")
     encoding = _encoding(head)
     errors = "surrogateescape" if encoding == "utf-8" else "strict"
     return files.enter_context(io.TextIOWrapper(stream, encoding, errors))
@@ -85,11 +89,17 @@ def _encoding(head: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
-def _decoded(line: str, place: str, any_code_page: bool) -> str:
-    """Read as Windows-1252 the bytes that were not UTF-8, and drop byte-order marks."""
+def _decoded(line: str, place: str, code_page: str | None, any_code_page: bool) -> str:
+    """Read in the code page the bytes that were not UTF-8, and drop the marks that do not print."""
     text = line.translate(_WINDOWS_1252)
-    if text != line and not any_code_page:
+    if text != line:
         raw = line.encode("utf-8", "surrogateescape")
-        if "\ufffd" in text or _FOREIGN_WORD.search(raw):
-            raise InputError(f"{place}: is neither Unicode nor Windows-1252; save it as UTF-8")
-    return text.replace("\ufeff", "")
+        if code_page:
+            text = raw.decode(code_page, "replace")
+        is_wrong = "\ufffd" in text or (not code_page and _FOREIGN_WORD.search(raw))
+        if is_wrong and not any_code_page:
+            raise InputError(
+                f"{place}: is neither Unicode nor {code_page or 'Windows-1252'}; save it as UTF-8, "
+                f"or name its code page as in {setting('encoding', 'cp1251')}"
+            )
+    return text.replace("\ufeff", "").replace("\u200b", "").removesuffix(_END_OF_FILE)

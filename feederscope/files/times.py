@@ -2,30 +2,47 @@
 
 import re
 import zoneinfo
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
+from functools import lru_cache
 
 from feederscope.errors import InputError, unknown
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
 _EPOCH_RANGE_S = (631_152_000, 4_102_444_800)
 """1990 to 2100: narrow enough that the size of a number gives its unit."""
+_YEARS = range(1900, 2200)
 _EXAMPLE = "2026-03-04T12:00:00Z"
+_NUMBER = re.compile(r"\d{1,20}([.,]\d+)?")
+_YEAR_LAST = re.compile(r"\d{1,2}[./-]\d{1,2}[./-]\d{2}")
+_BEFORE_OFFSET = re.compile(r"(?<=\S)\s+(?=[+-]\d|Z$)")
+_EARLY_FRACTION = re.compile(r"[T ]\d\d(:?\d\d)?[.,]")
+_FIXED_ZONE = re.compile(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::([0-5]\d))?")
 
 
 def parse_time(text: str, zone: tzinfo | None = None) -> datetime:
     """A time in UTC. One that states no offset needs the `zone` that its clock kept."""
+    time = parse_clock(text)
+    return time if time.tzinfo else _in_zone(time, zone, text).astimezone(UTC)
+
+
+def parse_clock(text: str) -> datetime:
+    """A time in UTC, or the bare reading of a clock if the text states no offset."""
     text = text.strip()
-    if re.fullmatch(r"\d{1,20}([.,]\d+)?", text):
+    if _NUMBER.fullmatch(text):
         return _from_epoch(text)
-    if re.match(r"\d{1,2}[./-]\d{1,2}[./-]\d{2}", text):
+    if _YEAR_LAST.match(text):
         raise InputError(f"{text!r} could have the day or the month first; write it as {_EXAMPLE}")
-    iso = re.sub(r"\s*(UTC|GMT|Z)$", "Z", text.upper().replace("/", "-"))
+    iso = text.upper().replace("/", "-").replace("UTC", "Z").replace("GMT", "Z")
     try:
-        time = datetime.fromisoformat(re.sub(r"\s+(?=[+-]\d)", "", iso))
-        return (time if time.tzinfo else _in_zone(time, zone, text)).astimezone(UTC)
-    except (ValueError, OverflowError):
-        raise InputError(f"{text!r} is not a time; write it as {_EXAMPLE}") from None
+        time = datetime.fromisoformat(_BEFORE_OFFSET.sub("", iso))
+        # Python reads the fraction of an hour or a minute as that of a second.
+        if time.year in _YEARS and not (time.microsecond and _EARLY_FRACTION.search(iso)):
+            return time.astimezone(UTC) if time.tzinfo else time
+    except ValueError:
+        pass
+    raise InputError(f"{text!r} is not a time; write it as {_EXAMPLE}")
 
 
 def format_time(time: datetime) -> str:
@@ -33,10 +50,23 @@ def format_time(time: datetime) -> str:
     return time.astimezone(UTC).isoformat().replace("+00:00", "Z")
 
 
+def to_us(time: datetime) -> int:
+    """Unix microseconds, which a float holds exactly."""
+    return (time - _EPOCH) // _MICROSECOND
+
+
+def from_us(microseconds: float) -> datetime:
+    return _EPOCH + int(microseconds) * _MICROSECOND
+
+
+@lru_cache(16)
 def parse_zone(name: str) -> tzinfo:
-    """A zone of the IANA database, such as `America/Bogota` or `UTC`, in any letter case."""
+    """A zone of the IANA database, such as `America/Bogota`, or an offset such as `UTC-05:00`."""
     if name.upper() == "UTC":
         return UTC
+    if fixed := _FIXED_ZONE.fullmatch(name.upper()):
+        offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return timezone(offset if fixed[1] == "+" else -offset)
     zones = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
     if name.lower() not in zones:
         raise unknown("time zone", name, zones)

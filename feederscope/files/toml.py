@@ -1,5 +1,6 @@
 """TOML files, validated by a pydantic model, with errors that name the key."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +12,13 @@ from feederscope.errors import InputError, unknown
 from feederscope.files.text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
+
+LONGEST_TOML = 8_000_000
+DEEPEST_TOML = 32
+# The parser's time grows with the square of a dotted key's length, so it must not see one.
+_DEEP_KEY = re.compile(
+    rf"""(?:^|[{{,])[ \t\[]*+(?:[\w"' \t-]++\.){{{DEEPEST_TOML}}}""", re.MULTILINE
+)
 
 
 def read_toml(
@@ -30,14 +38,28 @@ def read_toml(
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, longest=LONGEST_TOML)
+    too_deep = InputError(f"{path}: is nested too deeply; the limit is {DEEPEST_TOML} levels")
+    if _DEEP_KEY.search(text):
+        raise too_deep
     try:
-        return tomllib.loads(read_text(path))
+        document = tomllib.loads(text)
     except ValueError as error:
         escape = "\\" in str(error) or "hex value" in str(error)
         hint = "; put a Windows path in 'single quotes'" if escape else ""
         raise InputError(f"{path}: is not valid TOML: {error}{hint}") from None
     except RecursionError:
-        raise InputError(f"{path}: is nested too deeply") from None
+        raise too_deep from None
+    if _is_deeper(document, DEEPEST_TOML):
+        raise too_deep
+    return document
+
+
+def _is_deeper(value: object, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_is_deeper(item, levels - 1) for item in items)
 
 
 def _problem(path: Path, document: object, model: type[BaseModel], fault: Mapping[str, Any]) -> str:

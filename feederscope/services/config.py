@@ -18,6 +18,7 @@ from feederscope.adapters.recording import RecordingSettings
 from feederscope.adapters.settings import FilePath, Host, Seconds, Secret, Settings, beside_file
 from feederscope.errors import InputError
 from feederscope.estimator.estimator import Estimator
+from feederscope.files.conventions import Conventions, DateOrder, DecimalMark, Pass
 from feederscope.files.times import parse_zone
 from feederscope.network.circuit import Circuit
 from feederscope.network.model import Network
@@ -135,6 +136,27 @@ class HttpSettings(Settings):
         return self
 
 
+class FileSettings(Settings):
+    timezone: Zone | None = None
+    date_order: DateOrder | None = None
+    decimal: DecimalMark | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    repeated_hour: Pass | None = None
+
+    @property
+    def conventions(self) -> Conventions:
+        return Conventions(**self.model_dump())
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_code_page(cls, name: str | None) -> str | None:
+        try:
+            return Conventions(encoding=name).encoding
+        except InputError as error:
+            raise ValueError(str(error)) from None
+
+
 class Config(Settings):
     format: Literal[1] = 1
     cycle_s: Seconds = 1.0
@@ -147,6 +169,7 @@ class Config(Settings):
     alarms: AlarmSettings = AlarmSettings()
     influxdb: InfluxSettings | None = None
     http: HttpSettings = HttpSettings()
+    files: FileSettings = FileSettings()
 
     @model_validator(mode="after")
     def _nothing_twice(self) -> Self:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from feederscope.errors import InputError
+from feederscope.files.conventions import Conventions
 from feederscope.files.times import format_time
 from feederscope.network.circuit import Circuit
 from feederscope.network.point import OperatingPoint
@@ -35,7 +36,7 @@ class Forecast:
         feeder: str,
     ) -> None:
         self._circuit, self._planning, self._kind, self._zone = circuit, planning, kind, zone
-        self._history, self._feeder = history, feeder
+        self._history, self._feeder, self._conventions = history, feeder, Conventions.current()
         self._shapes = model_shapes(circuit) if kind == "shapes" else None
         if planning.profile:
             self._profile()
@@ -62,7 +63,8 @@ class Forecast:
     def _profile(self) -> tuple[list[Step], float]:
         """Read afresh for every plan, so that another program can keep it up to date."""
         any_step = self._planning.model_copy(update={"step_minutes": None, "hours": 24.0})
-        rows, step_h = even_profile(self._circuit, any_step, self._zone)
+        with self._conventions.applied():
+            rows, step_h = even_profile(self._circuit, any_step, self._zone)
         if rows[0].time is None and abs(len(rows) * step_h - 24) > step_h / 2:
             raise InputError(
                 f"{self._planning.profile}: covers {len(rows) * step_h:.4g} hours, but a profile "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ _REQUIRED = ("source", "address", "element", "quantity")
 _OF_READINGS = ("terminal", "sigma", "sigma_pct", "class", "max_age_s", "interval_s")
 _OF_ONE_PROTOCOL = ("unit", "type", "order", "field", "id")
 _OPTIONAL = (
-    *("phase", "scale", "offset", "writable"),
+    *("phase", "scale", "offset", "writable", "tag"),
     *(*_OF_READINGS, *setpoints.COLUMNS, *_OF_ONE_PROTOCOL),
 )
 
@@ -39,6 +39,9 @@ class Point:
     max_age_s: float = 60.0
     interval_s: float = 0.0
     """The time over which an `energy` reading is counted."""
+    address: str = field(default="", compare=False)
+    tag: str = field(default="", compare=False)
+    """Its name in a historian's export."""
 
 
 class PointList(NamedTuple):
@@ -115,7 +118,8 @@ def _point(
             sigma, sigma_pct = _accuracy(row, channel.quantity)
             interval_s = _interval(row, channel.quantity)
             max_age_s = _max_age(row, channel.quantity, max_age_s + interval_s)
-    return Point(source, signal, channel, scale, offset, sigma, sigma_pct, max_age_s, interval_s)
+    point = Point(source, signal, channel, scale, offset, sigma, sigma_pct, max_age_s, interval_s)
+    return replace(point, address=row.text("address"), tag=row.text("tag", ""))
 
 
 def _set_point(

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from feederscope.adapters.mqtt import MqttSettings
 from feederscope.adapters.opcua import OpcUaSettings
 from feederscope.adapters.settings import Secret, Settings
 from feederscope.errors import InputError
+from feederscope.files.conventions import Conventions
 from feederscope.files.problems import Problems
 from feederscope.files.toml import read_toml
 from feederscope.network.circuit import Circuit
@@ -27,6 +28,8 @@ class Feeder:
     circuit: Circuit
     points: tuple[Point, ...]
     set_points: tuple[SetPoint, ...] = ()
+    cycle_s: float = 1.0
+    conventions: Conventions = field(default_factory=Conventions)
 
     @property
     def name(self) -> str:
@@ -49,7 +52,7 @@ def load_site(path: str | Path, *, secrets: bool = True) -> Site:
     feeders = []
     with Problems() as problems:
         for number, settings in enumerate(config.feeders, 1):
-            with problems.collect():
+            with problems.collect(), config.files.conventions.applied():
                 feeders.append(_load_feeder(settings, config, f"{path}, key feeders[{number}]"))
         for key, secret in secrets_of(config) if secrets else ():
             with problems.collect(f"{path}, key {key}"):
@@ -82,13 +85,15 @@ def _load_feeder(settings: FeederSettings, config: Config, place: str) -> Feeder
         if (mode := settings.control.mode) != "advice" and not listed.set_points:
             raise InputError(f"{place}.control: {mode} mode needs writable points, and has none")
     assert circuit is not None
-    return Feeder(settings, circuit, listed.points, listed.set_points)
+    return Feeder(settings, circuit, *listed, config.cycle_s, Conventions.current())
 
 
 def horizon_of(settings: FeederSettings, circuit: Circuit, config: Config) -> Horizon | None:
     if settings.schedule is None:
         return None
-    return Horizon(settings.name, circuit, _study(settings), settings.schedule, config.history.path)
+    history = config.history.path
+    with config.files.conventions.applied():
+        return Horizon(settings.name, circuit, _study(settings), settings.schedule, history)
 
 
 def _study(settings: FeederSettings) -> Study:

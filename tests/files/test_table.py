@@ -3,6 +3,8 @@ import gzip
 import pytest
 
 from feederscope import InputError
+from feederscope.files import table
+from feederscope.files.conventions import Conventions
 from feederscope.files.table import parse_table, read_table
 
 CLEAN = "bus,kw,tag\nPeña,1234.5,x\nb2,-0.25,\n"
@@ -57,6 +59,7 @@ def test_each_form_gives_the_clean_result(read, form):
         ("bus;kw\na;1 234", 1234),
         ('bus,kw\na,"1,234"', None),
         ("bus;kw\na;1.234", None),
+        ('bus,kw\na,1.234\nb,"0,5"', None),
         ("bus\tkw\na\t1,234", None),
         ("bus;kw\na;1.234\nb;0,5", None),
         ("bus;kw\na;1,234\nb;0.5", None),
@@ -81,7 +84,8 @@ def test_a_mark_before_three_digits_is_settled_by_the_file_or_refused(read, text
         ('bus,kw,tag\na,1,"x\nb,2,y\n', "line 2: opens a quote"),
         ("bus,kw\n\na,", "line 3, column kw: needs a value"),
         *((f"bus,kw\na,{x}", "is not a number") for x in ("nan", "1e999", "1_0", "5 kW", "1.2.3")),
-        (b"PK\x03\x04rest", "save it as CSV"),
+        (b"PK\x03\x04rest", "damaged workbook"),
+        (b"PAR1rest", "cut short"),
         (b"bus,kw\n\0\0\0", "line 2: has a zero byte"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
@@ -113,3 +117,30 @@ def test_a_missing_file_and_a_folder(tmp_path):
     for path in (tmp_path / "none.csv", tmp_path):
         with pytest.raises(InputError, match="cannot be read"):
             list(read_table(path, ["bus"]))
+
+
+def test_the_decimal_setting_settles_only_what_the_file_does_not(read):
+    with Conventions(decimal="comma").applied():
+        assert [row[1] for row in read("bus\tkw\na\t1.234\nb\t1,234")] == [1234, 1.234]
+        assert read("bus,kw\na,1.234")[0][1] == 1.234
+        with Conventions(decimal="point").applied():  # as a configuration does under a flag
+            assert read("bus;kw\na;1.234")[0][1] == 1234
+
+
+def test_a_code_page_is_named(read):
+    with Conventions(encoding="cp1250").applied():
+        for encoding in ("cp1250", "utf-8"):
+            assert read("bus,kw\nŁódź,1\n\x1a".encode(encoding)) == [("łódź", 1, "")]
+    for name in ("cp9", "utf-16", "hex"):
+        with pytest.raises(InputError, match="is not a code page"):
+            Conventions(encoding=name)
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [("MOST_ROWS", "2 rows"), ("LARGEST_BYTES", "MB"), ("MOST_BLANK_ROWS", "2 blank rows")],
+)
+def test_limits(read, monkeypatch, limit, message):
+    monkeypatch.setattr(table, limit, 2)
+    with pytest.raises(InputError, match=message):
+        read("bus,kw\na,1\nb,2\n\n\n\nc,3")

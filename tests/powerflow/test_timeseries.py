@@ -90,7 +90,7 @@ def test_a_pattern_replaces_the_column_for_all_loads(tmp_path):
         ("hour,load\n0,1\n1,\n", "line 3.*load"),
         ("hour,load\n0,1\n0,1\n", "line 3.*does not come after"),
         ("hour,load\n0,85\n", "line 2.*load"),
-        ("load\n1\n", "needs the columns time, hour"),
+        ("load\n1\n", "one column of `time` or of `hour`"),
         ("hour,load\n", "has no rows"),
     ],
 )

@@ -10,7 +10,7 @@ from feederscope.network.readers.builtin import BUILTIN
 def read_network(
     source: str | Path, ders: str | Path | None = None, spectra: str | Path | None = None
 ) -> Network:
-    """Read an OpenDSS script, a folder of CSV tables, a MATPOWER case or a built-in network.
+    """Read an OpenDSS script, a folder or workbook of tables, a MATPOWER case or a built-in one.
 
     `ders` is a DER table whose rows are added to the network, and `spectra` a table of the
     harmonics that its devices emit. A built-in name wins over a folder or file of that name,
@@ -36,7 +36,7 @@ def _read(source: str | Path) -> Network:
         path.stat()
     except OSError as error:
         raise _not_found(path, error) from None
-    if path.is_dir():
+    if path.is_dir() or path.suffix.lower() == ".xlsx":
         from feederscope.network.readers.tables import read_tables
 
         return read_tables(path)
@@ -44,7 +44,7 @@ def _read(source: str | Path) -> Network:
         from feederscope.network.readers.matpower import read_matpower
 
         return read_matpower(path)
-    if path.suffix.lower() in (".csv", ".xlsx", ".toml", ".json"):
+    if path.suffix.lower() in (".csv", ".parquet", ".toml", ".json"):
         raise InputError(
             f"{path}: is not a network; give an OpenDSS script, a MATPOWER case, or the folder "
             "that holds the CSV tables"

@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from feederscope.errors import InputError
+from feederscope.files.conventions import Conventions
 from feederscope.files.problems import Problems
-from feederscope.files.table import Row, read_table
+from feederscope.files.sorting import Timeline
+from feederscope.files.table import TableFile
+from feederscope.files.times import from_us, parse_zone, to_us
 from feederscope.network.circuit import Circuit
 from feederscope.network.patterns import matching
-from feederscope.numerics.arrays import Floats
+from feederscope.numerics.arrays import Floats, Ints
 
 _CLOCKS = ("time", "hour")
+_HOUR_US = 3.6e9
+_MOST_HOURS = 1e6
 _MOST_MULTIPLE = 20.0
 """Beyond this, a column is surely in per cent, kW or W/m2."""
 
@@ -31,7 +36,7 @@ class Step(NamedTuple):
 
 
 class Profile:
-    """Checked whole when it is opened, then read again row by row, so its length costs no memory.
+    """Checked whole when it is opened, and kept on disk, so its length costs no memory.
 
     Columns: `time` or `hour`; `load` for all loads; `sun` for all DERs but storage; patterns of
     device names, each replacing those to its left; `source_pu`; and the caller's `extra` ones.
@@ -40,69 +45,86 @@ class Profile:
     def __init__(
         self, path: Path, circuit: Circuit, zone: tzinfo | None = None, extra: Sequence[str] = ()
     ) -> None:
-        self.path, self._circuit, self._zone, self._extra = path, circuit, zone, extra
-        self._columns: list[str] = []
-        self._column_of_device = np.full(len(circuit.ports.devices), -1)
-        self._midnight: datetime | None = None
+        named = Conventions.current().timezone
+        self.path, self._zone = path, zone or (parse_zone(named) if named else None)
+        known = (*_CLOCKS, "source_pu", *extra)
+        table = TableFile(path, (), (*known, "load", "sun"))
+        table.check_header((), known)
+        if sum(clock in table.index for clock in _CLOCKS) != 1:
+            raise InputError(f"{path}: needs one column of `time` or of `hour`")
+        self._is_dated, self._has_source = "time" in table.index, "source_pu" in table.index
+        self._extra = [column for column in extra if column in table.index]
+        self._columns = [column for column in table.index if column not in (*known, "date")]
+        self._column_of_device = self._assign_columns(circuit)
         self.count = 0
         self.shortest_h, self.longest_h = math.inf, 0.0
         """Of the intervals between its steps."""
         self.longest_at = ""
         """The place of the row that ends the longest."""
-        self._check()
+        with Problems() as problems:
+            width = 4 + len(self._extra) + len(self._columns)
+            self._timeline = Timeline(self._numbers(table, problems), width)
+            self._check_steps(table, problems)
+        if not self.count:
+            raise InputError(f"{path}: has no rows")
 
     def __iter__(self) -> Iterator[Step]:
-        return map(self._step, self._rows())
+        local = self._timeline.time(0).astimezone(self._zone or UTC)
+        midnight_s = local.replace(hour=0, minute=0, second=0, microsecond=0).timestamp()
+        for rows in self._timeline.groups(self._timeline.span()):
+            time_us, _, hour, source_pu, *extra = rows[0, : 4 + len(self._extra)].tolist()
+            time = from_us(time_us) if self._is_dated else None
+            yield Step(
+                (time.timestamp() - midnight_s) / 3600 if time else hour,
+                time,
+                np.append(rows[0, 4 + len(extra) :], 1.0)[self._column_of_device],
+                source_pu if self._has_source else None,
+                dict(zip(self._extra, extra, strict=True)),
+            )
 
-    def _rows(self, problems: Problems | None = None) -> Iterator[Row]:
-        known = (*_CLOCKS, "source_pu", *self._extra)
-        return read_table(self.path, (), known, other_columns=True, problems=problems)
-
-    def _check(self) -> None:
+    def _numbers(self, table: TableFile, problems: Problems) -> Iterator[list[float]]:
+        """Rows by `time` may come in any order, but a fall in `hour` could be the next day."""
         last_h = -math.inf
-        with Problems() as problems:
-            for row in self._rows(problems):
-                if not self.count:
-                    self._read_header(row)
-                self.count += 1
-                with problems.collect():
-                    hour = self._step(row).hour
-                    interval_h, last_h = hour - last_h, hour
-                    if interval_h <= 0:
+        for row in table.rows(problems):
+            with problems.collect():
+                if self._is_dated:
+                    hour, time_us = 0.0, to_us(row.time("time", self._zone))
+                else:
+                    hour = row.number("hour", least=0, most=_MOST_HOURS)
+                    is_later, last_h, time_us = hour > last_h, hour, round(hour * _HOUR_US)
+                    if not is_later:
                         raise row.error("its time does not come after that of the row before")
-                    self.shortest_h = min(self.shortest_h, interval_h)
-                    if self.longest_h < interval_h < math.inf:
-                        self.longest_h, self.longest_at = interval_h, row.place
-        if not self.count:
-            raise InputError(f"{self.path}: has no rows")
+                source_pu = row.number("source_pu", above=0, most=2) if self._has_source else 0
+                numbers = [time_us, row.line, hour, source_pu, *map(row.number, self._extra)]
+                most = _MOST_MULTIPLE
+                yield numbers + [row.number(c, least=-most, most=most) for c in self._columns]
 
-    def _read_header(self, row: Row) -> None:
-        if sum(clock in row.columns for clock in _CLOCKS) != 1:
-            raise InputError(f"{self.path}: needs one column of `time` or of `hour`")
-        network, index = self._circuit.network, self._circuit.ports.device_index
+    def _check_steps(self, table: TableFile, problems: Problems) -> None:
+        last_us = -math.inf
+        for rows in self._timeline.groups(self._timeline.span()):
+            time_us, line = rows[0, 0], int(rows[0, 1])
+            for other in rows[1:]:
+                if not np.array_equal(other[2:], rows[0, 2:]):
+                    problem = InputError(f"has the time of line {line}, but other values")
+                    problems.add(problem.at(table.place(int(other[1]))))
+            interval_h, last_us = float(time_us - last_us) / _HOUR_US, time_us
+            self.count += 1
+            self.shortest_h = min(self.shortest_h, interval_h)
+            if self.longest_h < interval_h < math.inf:
+                self.longest_h, self.longest_at = interval_h, table.place(line)
+
+    def _assign_columns(self, circuit: Circuit) -> Ints:
+        """Each device's column, or -1."""
+        network, index = circuit.network, circuit.ports.device_index
         groups = {
             "load": [load.name for load in network.loads],
             "sun": [der.name for der in network.ders if not der.rated_charge_kw],
         }
-        known = (*_CLOCKS, "source_pu", *self._extra)
-        self._columns = [column for column in row.columns if column not in known]
         self._columns.sort(key=lambda column: column not in groups)
+        column_of_device = np.full(len(circuit.ports.devices), -1)
         for k, column in enumerate(self._columns):
             names = groups.get(column)
             if names is None:
                 names = matching([column], {**index, **groups}, f"{self.path}, header", "device")
-            self._column_of_device[[index[name] for name in names if name in index]] = k
-
-    def _step(self, row: Row) -> Step:
-        time = row.time("time", self._zone) if "time" in row.columns else None
-        if time is None:
-            hour = row.number("hour", least=0)
-        else:
-            if self._midnight is None:
-                local = time.astimezone(self._zone or time.tzinfo)
-                self._midnight = local.replace(hour=0, minute=0, second=0, microsecond=0)
-            hour = (time.timestamp() - self._midnight.timestamp()) / 3600
-        values = [row.number(c, least=-_MOST_MULTIPLE, most=_MOST_MULTIPLE) for c in self._columns]
-        source_pu = row.number("source_pu", above=0, most=2) if "source_pu" in row.columns else None
-        extra = {column: row.number(column) for column in self._extra if column in row.columns}
-        return Step(hour, time, np.array([*values, 1.0])[self._column_of_device], source_pu, extra)
+            column_of_device[[index[name] for name in names if name in index]] = k
+        return column_of_device

@@ -68,7 +68,7 @@ def _read_branches(folder: Folder, segments: Segments) -> Network:
                 controls += [control] if control else []
     xy = _read_coordinates(folder, bases)
     return Network(
-        folder.path.resolve().name,
+        folder.path.resolve().name.removesuffix(".xlsx"),
         tuple(Bus(name, base_kv, xy.get(name)) for name, base_kv in bases.items()),
         tuple(sources),
         tuple(lines),

@@ -5,38 +5,57 @@ from pathlib import Path
 from typing import TypeVar
 
 from feederscope.errors import InputError, listed
+from feederscope.files.grid import is_workbook
+from feederscope.files.header import column_name
 from feederscope.files.problems import Problems
 from feederscope.files.table import Row, read_table
 
 T = TypeVar("T")
 
-_SUFFIXES = (".csv", ".csv.gz", ".xlsx")
+_SUFFIXES = (".csv", ".csv.gz", ".xlsx", ".tsv", ".parquet")
 
 
 def holds_network(path: Path) -> bool:
     return any(file.name.lower().startswith("line_segments.") for file in path.glob("*"))
 
 
+def _tables_in(path: Path) -> list[Path]:
+    if is_workbook(path):
+        from feederscope.files.workbook import sheet_names
+
+        return [path / name for name in sheet_names(path)]
+    # Excel and macOS leave files of their own beside those that they open.
+    files = (file for file in path.glob("*") if not file.name.startswith(("~$", "._")))
+    return sorted(file for file in files if file.name.lower().endswith(_SUFFIXES))
+
+
 class Folder:
+    """Or a workbook, with a sheet for each table."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.problems = Problems()
         self.notes: list[str] = []
         self._places: dict[str, str] = {}
-        self._unread = sorted(f for f in path.glob("*") if f.name.lower().endswith(_SUFFIXES))
+        self._unread = _tables_in(path)
 
     def find(self, table: str, needed: bool = False) -> Path | None:
         """A table's file, in any letter case."""
-        names = [table + suffix for suffix in _SUFFIXES]
-        found = [file for file in self._unread if file.name.lower() in names]
+        names = [table + suffix for suffix in ("", *_SUFFIXES)]
+        found = [file for file in self._unread if column_name(file.name) in names]
         # A workbook is often kept beside the CSV file that was saved from it.
-        found = [file for file in found if file.suffix.lower() != ".xlsx"] or found
         self._unread = [file for file in self._unread if file not in found]
+        if len(found) > 1 and (saved := [f for f in found if f.suffix.lower() != ".xlsx"]):
+            self.notes += [
+                f"{f.name} is not read, as {saved[0].name} is" for f in found if f not in saved
+            ]
+            found = saved
         if len(found) > 1:
             both = " and ".join(file.name for file in found)
             self.problems.add(InputError(f"{self.path}: has both {both}; keep one"))
         if needed and not found:
-            self.problems.add(InputError(f"{self.path}: has no {table}.csv"))
+            wanted = f"{table}.csv" if self.path.is_dir() else f"sheet {table}"
+            self.problems.add(InputError(f"{self.path}: has no {wanted}"))
         return found[0] if found else None
 
     def parse(

@@ -1,0 +1,105 @@
+"""Rows of cells as text, from whichever kind of file holds them."""
+
+import csv
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Protocol, TypeAlias
+
+from feederscope.errors import InputError
+from feederscope.files.text import read_lines
+
+HEAD_ROWS = 50
+"""The header is among this many first rows."""
+DELIMITERS = ",;\t|"
+
+Record: TypeAlias = tuple[int, list[str]]
+"""A row's number, and its cells without the spaces around them."""
+Records: TypeAlias = Generator[Record, None, None]
+
+
+class Grid(Protocol):
+    @property
+    def delimiter(self) -> str:
+        """Blank where the file is not text."""
+
+    def place(self, line: int) -> str: ...
+
+    def head(self) -> list[Record]:
+        """The rows that could be the header."""
+
+    def rows(self, after: int) -> Records: ...
+
+
+class TextGrid:
+    def __init__(self, path: Path, delimiter: str, head: Sequence[str]) -> None:
+        self._path, self.delimiter, self._head = path, delimiter, head
+
+    def place(self, line: int) -> str:
+        return f"{self._path}, line {line}"
+
+    def head(self) -> list[Record]:
+        # Line by line, since a title may have a quote that never closes.
+        return [(number, self._split(line)) for number, line in enumerate(self._head, 1)]
+
+    def rows(self, after: int) -> Records:
+        with closing(read_lines(self._path)) as lines:
+            body = islice(lines, after, None)
+            reader = csv.reader(body, delimiter=self.delimiter, skipinitialspace=True)
+            line = after + 1
+            try:
+                for record in reader:
+                    yield line, list(map(str.strip, record))
+                    line = after + reader.line_num + 1
+            except csv.Error as error:
+                raise InputError(f"{self.place(line)}: {error}; is a quote open?") from None
+
+    def _split(self, line: str) -> list[str]:
+        try:
+            cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+        except csv.Error:
+            return []
+        return [cell.strip() for cell in cells]
+
+
+def open_grids(path: Path) -> Sequence[Grid]:
+    """Each way to read a file: its sheets, or its text split by each delimiter.
+
+    A path that goes on past a workbook, as `feeder.xlsx/loads`, is that one sheet.
+    """
+    book, sheet = (path.parent, path.name) if is_workbook(path.parent) else (path, None)
+    if is_workbook(book):
+        from feederscope.files.workbook import open_sheets
+
+        return open_sheets(book, sheet)
+    if _signature(path) == b"PAR1":
+        from feederscope.files.parquet import ParquetGrid
+
+        return [ParquetGrid(path)]
+    if _is_stream(path):
+        raise InputError(f"{path}: is a pipe or a device; save the table to a file")
+    with closing(read_lines(path)) as lines:
+        head = list(islice(lines, HEAD_ROWS))
+    return [TextGrid(path, delimiter, head) for delimiter in DELIMITERS]
+
+
+def is_workbook(path: Path) -> bool:
+    return _signature(path) == b"PK\x03\x04"
+
+
+def _is_stream(path: Path) -> bool:
+    try:
+        return path.exists() and not (path.is_file() or path.is_dir())
+    except OSError:
+        return False
+
+
+def _signature(path: Path) -> bytes:
+    if _is_stream(path):
+        return b""
+    try:
+        with path.open("rb") as file:
+            return file.read(4)
+    except OSError:
+        return b""
