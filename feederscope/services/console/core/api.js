@@ -15,7 +15,7 @@ export const ofFeeder = (path) => `feeders/${encodeURIComponent(state.feeder)}/$
 
 export async function request(path, { query = {}, body, method, signal } = {}) {
   const given = Object.entries(query).filter(([, value]) => value != null);
-  const token = sessionStorage.getItem("token") ?? state.session?.token;
+  const token = state.session?.token ?? sessionStorage.getItem("token");
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
   if (body) headers["Content-Type"] = "application/json";
   const response = await fetch(
