@@ -43,7 +43,7 @@ class TableWriter:
         """Add rows. Each keyword, such as `time`, is a first column with one value for all."""
         length = len(next(iter(table.values()), ()))
         cells = {name: [_cell(value)] * length for name, value in leading.items()}
-        cells |= {name: list(map(_cell, _plain(values))) for name, values in table.items()}
+        cells |= {name: _cells(values) for name, values in table.items()}
         with writing(self._path):
             if not self._started:
                 self._columns, self._started = list(cells), True
@@ -70,7 +70,7 @@ def csv_text(table: Table) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_cell, table))
-    writer.writerows(zip(*(map(_cell, _plain(values)) for values in table.values()), strict=True))
+    writer.writerows(zip(*map(_cells, table.values()), strict=True))
     return text.getvalue()
 
 
@@ -104,6 +104,16 @@ def writing(path: Path) -> Iterator[None]:
 def _plain(value: Any) -> Any:
     """NumPy's arrays and scalars as Python's own."""
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _cells(values: Any) -> list[str]:
+    """`_cell` of each, with no call for the usual ones, of which a replay writes millions."""
+    if getattr(values, "dtype", None) == "float64":
+        return ["" if each != each else f"{each:.10g}" for each in (values + 0.0).tolist()]
+    return [
+        each if type(each) is str and not each.startswith(_FORMULA_STARTS) else _cell(each)
+        for each in _plain(values)
+    ]
 
 
 def _cell(value: object) -> str:
