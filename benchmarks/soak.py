@@ -49,7 +49,7 @@ class CountingLab(Lab):
 def write_site(folder, broker, influx):
     (folder / "lab.toml").write_text(f"""
         network = {json.dumps(str(IEEE / "8500-Node/Master-unbal.dss"))}
-        placement = {{ smart_meter_share = 1.0, max_smart_meters = 2000, max_rtus = 100 }}
+        placement = {{ smart_meter_share = 1.0, max_smart_meters = 1200, max_rtus = 30 }}
         servers.meters = {{ protocol = "mqtt", port = {broker.port}, embedded = false }}
         """)
     add_voltmeters(folder, start_from_config(folder / "lab.toml", folder).bench)
