@@ -56,6 +56,9 @@ def _of_readings(cycle: CycleResult, max_age_s: float) -> str | None:
         element = np.asarray(readings["element"])
         if unknown := sorted(set(element[is_status]) - set(element[is_status & is_used])):
             return f"the topology is in doubt: no usable status of {listed(unknown, 3)}"
+    is_undated = is_used & np.isin(quantity, DISCRETE) & np.isnan(readings["age_s"])
+    if undated := sorted(set(np.asarray(readings["element"])[is_undated])):
+        return f"the position of {listed(undated, 3)} is of unknown age"
     age_s = np.asarray(readings["age_s"])[is_used & ~np.isin(quantity, DISCRETE)]
     if not (age_s <= max_age_s).any():
         return f"every reading is more than {max_age_s:g} s old"
