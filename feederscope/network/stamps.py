@@ -83,7 +83,8 @@ class Stamper:
             return complex(np.exp(-2j * np.pi / 3 * (number - 1))) if 1 <= number <= 3 else 0j
 
         gain = 1 / (1e3 * der.kv)
-        links = [Link([self._port(der.name, 0, der.bus, port, gain)]) for port in der.ports]
+        contacts = (self._contact(der.name, True),) * 2
+        links = [Link([self._port(der.name, 0, der.bus, p, gain)], contacts) for p in der.ports]
         z_pu = np.eye(len(links), dtype=complex)
         z_pu *= 1j * _FORMING_REACTANCE_PU * BASE_KVA * len(links) / der.kva
         self.builder.impedance(Role.SOURCE, links, z_pu, stiff=True)

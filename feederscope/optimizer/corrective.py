@@ -27,6 +27,8 @@ _RESERVE_SIGMAS = 1.0
 _BESIDE_SHEDDING = 2e-3
 """Once loads are shed, a unit of other remedies' cost counts as this share of the shedding's."""
 _DEAREST_BESIDE_SHEDDING = 4e-3
+_BESIDE_ESTIMATED_SHEDDING = 0.2
+"""An estimate's noise moves the shedding by more than a finer gain would."""
 
 
 class Optimizer:
@@ -99,8 +101,8 @@ class Optimizer:
         plan = gentle.start
         if gentle.remedies.count:
             relaxed = gentle.relax(plan)
-            may_suffice = not (relaxed.excess + task.margin > 0).any() or self._controls.banks
-            plan = gentle.finish(relaxed) if may_suffice or not can_shed else gentle.best
+            is_worth_it = not can_shed or gentle.may_suffice(relaxed)
+            plan = gentle.finish(relaxed) if is_worth_it else gentle.best
         if not can_shed or not violations(task, plan.excess):
             return gentle.remedies, plan
 
@@ -111,6 +113,8 @@ class Optimizer:
         # Scaled so that the other remedies still come first, yet none moves for a trifling gain.
         spent = float(price[is_other] @ np.abs(relaxed.moves[is_other]))
         share = min(_BESIDE_SHEDDING, _DEAREST_BESIDE_SHEDDING / max(spent, 1e-9))
+        if task.reserve.any():
+            share = _BESIDE_ESTIMATED_SHEDDING
         search.price = np.where(is_other, price * max(share * relaxed.cost, 1e-4), price)
         best = search.finish(relaxed)
         if plan.violation <= best.violation:

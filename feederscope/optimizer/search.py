@@ -16,11 +16,13 @@ from feederscope.powerflow import State
 
 TOLERANCE = 1e-7
 """Of a row's excess."""
-_AIM_INSIDE = 2e-6
+_AIM_INSIDE, _MOST_EXTRA_AIM = 2e-6, 2e-5
 _MOST_STEPS = 30
 _MOST_ROUNDINGS = 4
-_SETTLED = 2e-4
-"""The relative change of cost at which successive plans count as the same."""
+_IDLE_VIOLATION, _IDLE_COST, _PATIENCE = 0.02, 1e-3, 4
+"""A descent ends after this many steps in a row that gain less than these shares."""
+_DAMPING = 0.02
+"""Twice the share of a plan's cost that it takes to throw one lever over again."""
 _PENALTY = 2e3
 """For each unit of excess, in multiples of what it costs to use every lever in full."""
 
@@ -60,12 +62,21 @@ class Search:
         self.remedies = remedies
         self.price = remedies.price
         self._rows: Ints = np.zeros(0, np.int64)
-        self._aim = task.margin + task.reserve + _AIM_INSIDE
+        self._least_aim = task.margin + task.reserve + _AIM_INSIDE
+        self._aim = self._least_aim.copy()
         self.start = self.best = self._judge(np.zeros(remedies.count), remedies.before)
 
     def relax(self, plan: Plan) -> Plan:
         """The best plan if taps could stand between their positions."""
         return self._descend(plan, ~self.remedies.can_be_fractional)
+
+    def may_suffice(self, plan: Plan) -> bool:
+        """Whether, near a relaxed plan, all the levers together could meet the limits."""
+        if not (plan.excess + self._task.margin > TOLERANCE).any():
+            return True
+        problem = self._linearise(plan)
+        moves = problem.solve(*self.remedies.bounds(plan.state, plan.moves))[0]
+        return problem.violation(moves) <= self._task.reserve[problem.rows].sum()
 
     def finish(self, plan: Plan) -> Plan:
         """From a relaxed plan to the best confirmed one with whole moves, none of them trifling."""
@@ -76,11 +87,13 @@ class Search:
         for _ in range(_MOST_ROUNDINGS if is_whole.any() else 0):
             bounds = self.remedies.bounds(plan.state, plan.moves)
             moves = self._linearise(plan).solve_whole(*bounds, is_whole, self._task.should_stop)
-            if moves is None or moves[is_whole].tobytes() in tried:
+            if moves[is_whole].tobytes() in tried:
                 break
             tried.add(moves[is_whole].tobytes())
             if trial := self._confirm(moves):
-                plan = self._descend(trial, is_whole)
+                best, plan = self.best, self._descend(trial, is_whole)
+                if len(tried) > 1 and self.best is best and not best.violation:
+                    break
         return self._without_trifles(self.best)
 
     def _without_trifles(self, plan: Plan) -> Plan:
@@ -97,11 +110,12 @@ class Search:
     def _descend(self, plan: Plan, held: Bools) -> Plan:
         """Each lever has its own trust region, halved whenever that lever turns back."""
         radius, last_step = np.where(held, 0, np.inf), np.zeros(len(held))
-        for _ in range(0 if held.all() else _MOST_STEPS):
+        record, idle, self._aim = plan, 0, self._least_aim.copy()
+        for count in range(0 if held.all() else _MOST_STEPS):
             if self._task.should_stop():
                 break
             lower, upper = self.remedies.bounds(plan.state, plan.moves)
-            problem = self._linearise(plan)
+            problem = self._linearise(plan, is_damped=count > 1)
             near = (
                 (plan.moves - radius).clip(lower, upper),
                 (plan.moves + radius).clip(lower, upper),
@@ -112,11 +126,17 @@ class Search:
             if trial is None:
                 radius = np.abs(step) / 2
                 continue
-            is_settled, plan = (
-                _has_settled(plan, trial, self.start.cost * bool(self._objective)),
-                trial,
-            )
-            if is_settled:
+            idle, plan = (idle + 1 if self._is_idle(record, trial) else 0), trial
+            if count > 2 and trial.violation and not problem.violation(moves):
+                idle = min(idle, 1)
+                # A corner of some DER's curve keeps undoing the last little step: aim past it.
+                self._aim += (trial.excess + self._least_aim - _AIM_INSIDE).clip(0, _MOST_EXTRA_AIM)
+            record = trial if trial.is_better_than(record) else record
+            if (
+                idle == _PATIENCE
+                or np.abs(step).max() < 1e-4
+                or (idle and self._is_exact(problem, trial))
+            ):
                 break
             is_hemmed_in = (np.abs(step) > 0.99 * radius) & (step * last_step > 0)
             turned = (step * last_step < 0) & (np.abs(step) > 0.3 * np.abs(last_step))
@@ -126,7 +146,18 @@ class Search:
             last_step = step
         return plan
 
-    def _linearise(self, plan: Plan) -> Subproblem:
+    def _is_idle(self, record: Plan, new: Plan) -> bool:
+        """Whether a step gained next to nothing on the best before it."""
+        if record.violation:
+            return new.violation > (1 - _IDLE_VIOLATION) * record.violation
+        offset = self.start.cost if self._objective else 0.0
+        return new.cost > record.cost - _IDLE_COST * abs(record.cost - offset) - 1e-9
+
+    def _is_exact(self, problem: Subproblem, plan: Plan) -> bool:
+        """Whether the load flow broke the limits by no more than the linearisation foretold."""
+        return not self._objective and plan.violation <= 1.02 * problem.violation(plan.moves)
+
+    def _linearise(self, plan: Plan, is_damped: bool = False) -> Subproblem:
         remedies = self.remedies
         sensitivity = Sensitivity(plan.state, remedies, self._task.constraints)
         slope = np.zeros(remedies.count)
@@ -137,7 +168,12 @@ class Search:
             slope = sensitivity.of_function(gradient)
         reach = np.abs(remedies.bounds(plan.state, plan.moves)).max(axis=0)
         in_full = (remedies.curvature * reach / 2 + self.price + np.abs(slope)) @ reach
-        cost = Cost(remedies.curvature, self.price, slope, _PENALTY * max(float(in_full), 1e-3))
+        is_flat = (remedies.curvature == 0) & ~remedies.is_whole & (reach > 0)
+        damping = np.zeros(remedies.count)
+        if is_damped and not self._objective:
+            damping[is_flat] = _DAMPING * plan.cost / reach[is_flat] ** 2
+        penalty = _PENALTY * max(float(in_full), 1e-3)
+        cost = Cost(remedies.curvature, self.price, slope, penalty, damping)
         return Subproblem(sensitivity, plan.moves, plan.excess, self._aim, cost, self._rows)
 
     def _confirm(self, moves: Floats) -> Plan | None:
@@ -158,9 +194,3 @@ class Search:
         if self._objective:
             cost += state.loss_kva.real + state.load_kva.real * (self._objective == "conservation")
         return Plan(moves, state, excess, float(broken[broken > TOLERANCE].sum()), float(cost))
-
-
-def _has_settled(old: Plan, new: Plan, offset: float) -> bool:
-    """`offset` is the part of the cost that doing nothing has too."""
-    is_as_safe = abs(new.violation - old.violation) <= 1e-3 * new.violation
-    return is_as_safe and abs(new.cost - old.cost) <= _SETTLED * abs(new.cost - offset) + 1e-9

@@ -59,7 +59,8 @@ def test_field_fault_5_every_vector_group_and_a_three_wire_delta_feeder(
         high = "wye floating"
     floats = high.endswith("floating")
     first = "s.1.2.3.4" if floats else "s"
-    body = f"""new transformer.t buses=[{first} a] conns=[{high.split()[0]} {"delta" if floats else low}]
+    high, low = ("wye", "delta") if floats else (high, low)
+    body = f"""new transformer.t buses=[{first} a] conns=[{high} {low}]
 ~ kvs=[12.47 4.16] kvas=[3000 3000] xhl=5 leadlag={lead_lag}
 new line.1 bus1=a bus2=b linecode=c length=0.5 units=km
 new line.2 bus1=b bus2=c linecode=c length=0.5 units=km
@@ -176,7 +177,7 @@ def test_field_fault_2_a_failure_has_a_cause_and_the_worst_residuals(monkeypatch
     with monkeypatch.context() as patch:
         patch.setattr(wls, "_MOST_ITERATIONS", 2)
         with pytest.raises(
-            ConvergenceError, match="largest normalised residuals are line.a"
+            ConvergenceError, match="largest normalised residuals are line"
         ) as caught:
             estimator.estimate(scan(meters))
     assert (caught.value.cause, caught.value.elements[0]) == ("not_converged", "line.a")

@@ -185,6 +185,9 @@ class TestIsland:
         assert island.ders()["mode"] == ["grid_forming"]
         assert island.generation_kva == pytest.approx(island.load_kva + island.loss_kva)
 
+    def test_one_that_is_switched_off_forms_nothing(self):
+        assert self.flow(600 + 0j).solve(open=["line.up", "der.b"]).dead_buses == ("b", "m")
+
     def test_it_cannot_carry_more_than_its_rating(self):
         with pytest.raises(ConvergenceError, match=r"der\.b cannot carry its island"):
             self.flow(1200 + 0j).solve(open=["line.up"])
