@@ -105,14 +105,15 @@ class Search:
         closer = normalized(m[rows], solver.present_multiplier_variance(rows), variance[rows])
         if (np.abs(closer) > _ALMOST * limit).any():
             return True
-        suspects = self._workspace.suspects(solver, self._y)
-        return bool((suspects.gains(fit.w, suspects.variance) > suspects.notable).any())
+        suspects = solver.suspects(self._y)
+        gains = suspects.gains(fit.w, suspects.variance(solver.inverse))
+        return bool((gains > suspects.notable).any())
 
     def _explain(self, targets: Targets, fit: Fit) -> bool:
         """Look closely, on a fresh factorisation. True if the problem has changed."""
         if fit.converged:
             self._solver.refactor(self._y, targets)
-        suspects = self._workspace.suspects(self._solver, self._y)
+        suspects = self._solver.suspects(self._y)
         residuals = Residuals(self._solver, fit.w, suspects)
         for tap in self._taps:
             direction = suspects.tap_direction(tap)

@@ -176,7 +176,7 @@ class Problem:
 
     def jacobian(self, y: Complexes, meters: Ints) -> Sparse:
         terms = Terms.of(self.readings.probes, self.hachtel.rows.channel[meters])
-        return terms.jacobian(self.hachtel.equations, y, self.hachtel.size)
+        return terms.jacobian(terms.phasor_matrix(self.hachtel.equations), y, self.hachtel.size)
 
     def _source_rows(self, used: Bools) -> tuple[Floats, Floats]:
         rows, topology = self.hachtel.rows, self.hachtel.equations.topology

@@ -48,7 +48,7 @@ class Residuals:
         self._suspects = suspects
         self._start, self.w = w, w.copy()
         self.multiplier_variance = solver.multiplier_variance.copy()
-        self._suspect_variance = suspects.variance.copy()
+        self._suspect_variance = suspects.variance(solver.inverse).copy()
         self._updates: list[Floats] = []
         self._directions: list[Floats] = []
         self._responses: list[Floats] = []

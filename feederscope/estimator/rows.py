@@ -18,7 +18,7 @@ from feederscope.network.nodes import EARTH
 from feederscope.network.probes import NO_CURRENT, Probes, linearise
 from feederscope.network.topology import Topology
 from feederscope.numerics.arrays import Complexes, Floats, Ints, owners_of, starts_of
-from feederscope.numerics.sparse import Sparse, from_entries, placed
+from feederscope.numerics.sparse import Sparse, from_entries, placed, real_rows
 
 
 class Terms(NamedTuple):
@@ -53,16 +53,12 @@ class Terms(NamedTuple):
         chosen = from_entries(each, self.current, 1.0, (count, equations.currents.shape[0]))
         return voltages + placed(chosen @ equations.currents, count, 0, shape)
 
-    def jacobian(self, equations: Equations, y: Complexes, columns: int) -> Sparse:
-        """By the real and imaginary parts of `y`, which are the first of the `columns`."""
-        matrix = self.phasor_matrix(equations)
-        slope = linearise(self.kind, self.starts, self.weight, matrix @ y)[1]
-        entries = matrix.tocoo()
-        row = np.tile(owners_of(self.starts), 2)[entries.row]
-        value = slope[entries.row] * entries.data
-        column = 2 * entries.col + np.array([[0], [1]])
-        column[:, value == 0] = -1
-        return from_entries(row, column, [value.real, -value.imag], (len(self.kind), columns))
+    def jacobian(self, phasors: Sparse, y: Complexes, columns: int) -> Sparse:
+        """From `phasor_matrix`; by the parts of `y`, which are the first of the `columns`."""
+        slope = linearise(self.kind, self.starts, self.weight, phasors @ y)[1]
+        row = np.where(slope != 0, np.tile(owners_of(self.starts), 2), -1)
+        slopes = from_entries(row, np.arange(len(slope)), slope, (len(self.kind), len(slope)))
+        return placed(real_rows(slopes @ phasors, conjugate=True), 0, 0, (len(self.kind), columns))
 
 
 def state_size(circuit: Circuit) -> int:

@@ -25,8 +25,7 @@ _WIDTH = 6
 class Suspects:
     """Each is a block of directions, scaled so that an error of one is believable."""
 
-    def __init__(self, hachtel: Hachtel, y: Complexes, inverse: SelectedInverse) -> None:
-        self.inverse = inverse
+    def __init__(self, hachtel: Hachtel, y: Complexes) -> None:
         self._hachtel = hachtel
         self.element: list[str] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
@@ -40,13 +39,19 @@ class Suspects:
         count = len(self.element)
         row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
         self.directions: Sparse = from_entries(row, column, value, (count * _WIDTH, hachtel.size))
-        block = np.arange(count * _WIDTH).reshape(count, _WIDTH)
-        left, right = np.broadcast_arrays(block[:, :, None], block[:, None, :])
-        forms = inverse.bilinear_forms(self.directions, left.flatten(), right.flatten())
-        self.variance = np.nan_to_num(forms).reshape(count, _WIDTH, _WIDTH)
+        self._last: tuple[SelectedInverse, Floats] | None = None
         widths = (np.diff(self.directions.indptr) > 0).reshape(count, _WIDTH).sum(axis=1)
         self.notable: Floats = 6.0 + 3.0 * widths.clip(1)
         """A gain that noise seldom reaches, with this many degrees of freedom."""
+
+    def variance(self, inverse: SelectedInverse) -> Floats:
+        """`A G A'` of each block A."""
+        if self._last is None or self._last[0] is not inverse:
+            block = np.arange(self.directions.shape[0]).reshape(-1, _WIDTH)
+            left, right = np.broadcast_arrays(block[:, :, None], block[:, None, :])
+            forms = inverse.bilinear_forms(self.directions, left.flatten(), right.flatten())
+            self._last = inverse, np.nan_to_num(forms).reshape(-1, _WIDTH, _WIDTH)
+        return self._last[1]
 
     def along(self, w: Floats) -> Floats:
         projected: Floats = (self.directions @ w).reshape(-1, _WIDTH)
@@ -87,7 +92,7 @@ class Suspects:
             spans = circuit.spans_of(switch.name)
             spans = spans[links.role[links.span_link[spans]] == Role.WIRE]
             link, ends = links.span_link[spans], np.array([links.head[spans], links.tail[spans]])
-            is_live = np.append(topology.energized, False)[ends]
+            is_live = topology.energized[ends] & (ends >= 0)
             if is_live.all(axis=0).any():
                 size = _EMF_PU if topology.link_closed[link].any() else current_pu
                 self._add_each(switch.name, circuit.numbering.count + link, size)

@@ -84,7 +84,9 @@ def _rejected_elements(outcome: Outcome) -> set[str]:
 
 def _candidates(outcome: Outcome, positions: Positions) -> Iterator[Change]:
     problem = outcome.problem
-    yield from _by_multipliers(outcome)
+    for change in _by_multipliers(outcome):
+        if problem.suspects[change.element] > _price(change, outcome, positions):
+            yield change
     doubted = np.union1d(np.flatnonzero(problem.verdict == Verdict.REJECTED), list(problem.spared))
     if doubted.size:
         yield from _openings(outcome, doubted.astype(np.int64), positions)

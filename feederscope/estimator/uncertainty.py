@@ -37,6 +37,7 @@ class Uncertainty:
         self._hachtel, self._y, self._targets = hachtel, y, targets
         self.ldl = hachtel.factor(y, targets)
         self._inverse = SelectedInverse(self.ldl)
+        self._phasors: tuple[bytes, Sparse] | None = None
         self._tap_modes = np.zeros((0, hachtel.size))
         """Independent ways, of one deviation each, in which errors of those taps move `w`."""
         if tap_variances:
@@ -85,7 +86,12 @@ class Uncertainty:
         return np.array(moves)
 
     def jacobian(self, terms: Terms) -> Sparse:
-        return terms.jacobian(self._hachtel.equations, self._y, self._hachtel.size)
+        """The current, P and Q of the same conductors share their phasors."""
+        key = terms.head.tobytes() + terms.tail.tobytes() + terms.current.tobytes()
+        last = self._phasors
+        if last is None or last[0] != key:
+            last = self._phasors = key, terms.phasor_matrix(self._hachtel.equations)
+        return terms.jacobian(last[1], self._y, self._hachtel.size)
 
     def multiplier_variance(self) -> Floats:
         return self._inverse.diagonal()[self._hachtel.m].clip(0)

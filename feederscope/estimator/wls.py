@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.estimator.hachtel import Hachtel, Targets
+from feederscope.estimator.suspects import Suspects
 from feederscope.numerics.anderson import Anderson
 from feederscope.numerics.arrays import Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
@@ -70,6 +71,7 @@ class _Progress:
 class Solver:
     def __init__(self, hachtel: Hachtel) -> None:
         self.hachtel = hachtel
+        self._suspects: Suspects | None = None
         self._ldl: LDL | None = None
         self._factored_for: Targets | None = None
         self._inverse: SelectedInverse | None = None
@@ -122,6 +124,12 @@ class Solver:
         if self._multiplier_variance is None:
             self._multiplier_variance = self.inverse.diagonal()[self.hachtel.m].clip(0)
         return self._multiplier_variance
+
+    def suspects(self, y: Complexes) -> Suspects:
+        """Their directions depend on voltages, which change too little to matter."""
+        if self._suspects is None:
+            self._suspects = Suspects(self.hachtel, y)
+        return self._suspects
 
     def present_multiplier_variance(self, rows: Ints) -> Floats:
         """The same for a few rows, with every update of the factors in it."""

@@ -9,7 +9,6 @@ from feederscope.errors import SolveError
 from feederscope.estimator.hachtel import Hachtel
 from feederscope.estimator.pseudo import PseudoMeasurements
 from feederscope.estimator.rows import Rows
-from feederscope.estimator.suspects import Suspects
 from feederscope.estimator.wls import Solver
 from feederscope.network.admittance import Equations
 from feederscope.network.circuit import Circuit
@@ -30,7 +29,6 @@ class Workspace:
         self.pseudo = PseudoMeasurements(circuit, pseudo_sigma)
         self._rows = lru_cache(4)(self._lay_out)
         self._solvers: OrderedDict[tuple[Equations, Rows], Solver] = OrderedDict()
-        self._suspects: Suspects | None = None
         self._last: tuple[Topology, Complexes] | None = None
 
     def solver(self, point: OperatingPoint, probes: Probes) -> Solver:
@@ -45,11 +43,6 @@ class Workspace:
             self._solvers[key] = Solver(Hachtel(self.flow.devices, *key, *alike[:1]))
         self._solvers.move_to_end(key)
         return self._solvers[key]
-
-    def suspects(self, solver: Solver, y: Complexes) -> Suspects:
-        if self._suspects is None or self._suspects.inverse is not solver.inverse:
-            self._suspects = Suspects(solver.hachtel, y, solver.inverse)
-        return self._suspects
 
     def remember(self, topology: Topology, y: Complexes) -> None:
         self._last = (topology, y)

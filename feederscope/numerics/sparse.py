@@ -16,9 +16,9 @@ def from_entries(
     """Sum the entries into a matrix, leaving out those with a negative row or column."""
     i, j, v = (part.ravel() for part in np.broadcast_arrays(rows, columns, values))
     kept = (i >= 0) & (j >= 0)
-    index = (i[kept].astype(np.int32), j[kept].astype(np.int32))
-    matrix: Sparse = csr_array((v[kept], index), shape=shape)
-    return matrix
+    if not kept.all():
+        i, j, v = i[kept], j[kept], v[kept]
+    return csr_array((v, (i.astype(np.int32), j.astype(np.int32))), shape=shape)
 
 
 def diagonal(values: NDArray[Any]) -> Sparse:

@@ -1,4 +1,4 @@
-"""Cases G and H of Santacruz Granados (2018): IEEE 13 and 123 with a PV array and a wind turbine."""
+"""Cases G and H of Santacruz Granados (2018): IEEE 13 and 123 with PV and a wind turbine."""
 
 import pytest
 

@@ -1,0 +1,200 @@
+"""The estimator beside power-grid-model, and its worst cycles: python -m benchmarks.estimator"""
+
+import sys
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+
+from benchmarks.common import IEEE, machine, peak_mb, race, seconds, table
+from benchmarks.powerflow import TOLERANCE, scaling
+from benchmarks.synthetic import Substation, pgm, rows
+from feederscope import Channel, Estimator, PowerFlow, Scan, read_network
+from feederscope.network.channel import DISCRETE
+from tests.metering import START
+
+STEPS = 20
+
+
+class Meters:
+    """Voltage at 5 % of buses; P and Q on 2 % of lines and 10 % of loads. Loads are 30 % off."""
+
+    def __init__(self, network, phasors=False):
+        self.rng, self.flow = np.random.default_rng(0), PowerFlow(network)
+        self.circuit, self.settled = self.flow.circuit, self.flow.solve()
+        live = self.settled.voltages()
+        buses = {network.buses[0].name, *self._some([bus.name for bus in network.buses], 0.05)}
+        lines = {network.lines[0].name, *self._some([line.name for line in network.lines], 0.02)}
+        flows, controls = self.settled.branches(), self.settled.controls()
+        channels = [
+            Channel(f"bus.{bus}", quantity, phase)
+            for bus, phase, v in zip(live["bus"], live["phase"], live["v_pu"], strict=True)
+            if bus in buses and v > 0.5
+            for quantity in ("v", "v_angle")[: 1 + phasors]
+        ]
+        wires = zip(flows["element"], flows["terminal"], flows["phase"], strict=True)
+        channels += [
+            Channel(e, q, phase) for e, end, phase in wires if e in lines and end == 1 for q in "pq"
+        ]
+        loads = self._some([load.name for load in network.loads], 0.1)
+        channels += [Channel(name, q, "total") for name in loads for q in "pq"]
+        channels += map(Channel, controls["element"], controls["quantity"])
+        self.channels = (
+            *channels,
+            *(Channel(switch.name, "status") for switch in self.circuit.switches),
+        )
+        self.quantity = np.array([channel.quantity for channel in self.channels])
+
+    def _some(self, names, share):
+        return self.rng.choice(names, round(share * len(names)), replace=False).tolist()
+
+    def scan(self, minute, point=None, bad=0):
+        scales = self.rng.normal(1, 0.3, len(self.circuit.network.loads)).clip(0.05)
+        point = (point or self.settled.point).with_load_scale(scales)
+        truth = self.flow.solve_at(point, controls=False).read(self.channels)
+        volts = self.circuit.probes(self.channels).unit
+        kinds = [self.quantity == "v", self.quantity == "v_angle", np.isin(self.quantity, DISCRETE)]
+        sigma = np.select(kinds, [volts / 300, 0.19, 0.0], 0.015 * abs(truth) + 0.02)
+        values, zeros = self.rng.normal(truth, sigma), np.zeros(len(truth))
+        values[self.rng.choice(np.flatnonzero(kinds[0]), bad, replace=False)] *= 1.1
+        return Scan(
+            START + timedelta(minutes=minute),
+            self.channels,
+            values,
+            sigma,
+            zeros.astype(int),
+            zeros,
+        )
+
+
+def sensors(station, scan, dataset):
+    """The same readings for power-grid-model, with the model's demand for each unmetered load."""
+    count = len(station.buses)
+    value, sigma = (
+        {q: np.full((3 * count, 3), np.nan) for q in ("v", "v_angle", "p", "q")} for _ in "vs"
+    )
+    for part, kw in (("p", station.kva.real), ("q", station.kva.imag)):
+        value[part][2 * count + station.loaded], sigma[part][2 * count + station.loaded] = (
+            kw,
+            0.3 * kw,
+        )
+    for (element, quantity, phase, _), z, deviation in zip(
+        scan.channels, scan.value, scan.sigma, strict=True
+    ):
+        kind, _, name = element.partition(".")
+        number, _, node = name[1:].partition("_")
+        row = int(number) + count * ("bus", "line", "load").index(kind)
+        column = int(node) - 1 if node else "abc".index(phase)
+        value[quantity][row, column], sigma[quantity][row, column] = z, deviation
+    buses, flows = (np.flatnonzero(np.isfinite(value[q][:, 0])) for q in "vp")
+    voltage = {"u_measured": value["v"][buses], "u_sigma": sigma["v"][buses, 0]}
+    voltage["u_angle_measured"] = np.radians(value["v_angle"][buses])
+    power = {f"{q}_measured": 1e3 * value[q][flows] for q in "pq"}
+    power |= {f"{q}_sigma": 1e3 * sigma[q][flows] for q in "pq"}
+    if dataset == "input":
+        voltage["measured_object"], power["measured_object"] = buses, flows
+        power["measured_terminal_type"] = np.where(flows < 2 * count, 0, 4)
+    return {
+        "asym_voltage_sensor": rows(
+            dataset, "asym_voltage_sensor", id=4 * count + buses, **voltage
+        ),
+        "asym_power_sensor": rows(dataset, "asym_power_sensor", id=5 * count + flows, **power),
+    }
+
+
+def beside_power_grid_model(station, network, phasors):
+    meters = Meters(network, phasors)
+    scans, estimator = [meters.scan(k) for k in range(STEPS + 1)], Estimator(meters.circuit)
+    model = pgm.PowerGridModel(
+        station.for_power_grid_model() | sensors(station, scans[0], "input"), 60
+    )
+    updates = [sensors(station, scan, "update") for scan in scans]
+
+    def theirs(step):
+        model.update(update_data=updates[step])
+        model.calculate_state_estimation(
+            symmetric=False,
+            calculation_method="iterative_linear" if phasors else "newton_raphson",
+            error_tolerance=TOLERANCE,
+            max_iterations=200,
+            output_component_types={"node": ["u_pu"]},
+        )
+
+    ours, peer = race(
+        {"ours": lambda k: estimator.estimate(scans[k]).v_pu, "peer": theirs}, STEPS
+    ).values()
+    return [
+        "with phasors" if phasors else "magnitudes alone",
+        f"{1e3 * ours:.1f}",
+        f"{1e3 * peer:.1f}",
+        f"{peer / ours:.1f}",
+    ]
+
+
+def hard_cycles():
+    """On the IEEE 8500-node feeder, each with the error bars of all voltages, flows and loads."""
+    meters = Meters(read_network(IEEE / "8500-Node/Master-unbal.dss"))
+
+    def cycle(estimator, scan):
+        estimate = estimator.estimate(scan)
+        estimate.voltages(), estimate.branches(), estimate.loads(), estimate.readings()
+        return estimate
+
+    cycle(Estimator(meters.circuit), meters.scan(0, bad=2))
+    estimator, clock = Estimator(meters.circuit), iter(range(1000))
+    closed = [s.name for s in meters.circuit.switches if meters.settled.point.status(s.name)]
+    opened = [meters.settled.point.with_status(name, False) for name in closed[-12:]]
+    cases = {
+        "Cold start": [(Estimator(meters.circuit), {}) for _ in range(3)],
+        "Steady": [(estimator, {})] * 7,
+        "After switching": [(estimator, {"point": point}) for point in opened[::2]],
+        "Ten bad readings": [(estimator, {"bad": 10})] * 9,
+    }
+    for name, runs in cases.items():
+        scans = [(each, meters.scan(next(clock), **options)) for each, options in runs]
+        timed = [seconds(lambda job=job: cycle(*job)) for job in scans]
+        times, rejected = (
+            [taken for taken, _ in timed],
+            np.mean([len(e.rejected) for _, e in timed]),
+        )
+        yield [name, f"{1e3 * np.median(times):.0f}", f"{1e3 * max(times):.0f}", f"{rejected:.1f}"]
+
+
+def one_size(nodes):
+    station = Substation(int(nodes))
+    network = read_network(station.script)
+    small = Meters(replace(read_network("demo"), ders=()))
+    Estimator(small.circuit).estimate(small.scan(0))
+    meters = Meters(network)
+    scans = [meters.scan(k) for k in range(STEPS + 2)]
+    cold_s, estimator = seconds(
+        lambda: (new := Estimator(meters.circuit), new.estimate(scans[0]))[0]
+    )
+    warm_s = race({"ours": lambda k: estimator.estimate(scans[k + 1]).v_pu}, STEPS)["ours"]
+    assert estimator.estimate(scans[-1]).sigma_pu.size
+    print(cold_s, warm_s, peak_mb())
+
+
+def side_by_side():
+    station = Substation(9000)
+    network = read_network(station.script)
+    results = [beside_power_grid_model(station, network, phasors) for phasors in (False, True)]
+    table(["9,000 nodes", "feederscope, ms", "power-grid-model, ms", "Times faster"], results)
+
+
+def cycles():
+    table(
+        ["IEEE 8500-node, with all error bars", "Median, ms", "Worst, ms", "Rejected"],
+        hard_cycles(),
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        globals()[sys.argv[1]](*sys.argv[2:])
+    else:
+        machine()
+        if pgm:
+            side_by_side()
+        cycles()
+        scaling("benchmarks.estimator")

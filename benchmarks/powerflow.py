@@ -1,0 +1,148 @@
+"""The load flow beside OpenDSS and power-grid-model: python -m benchmarks.powerflow"""
+
+import subprocess
+import sys
+from contextlib import redirect_stdout
+from io import StringIO
+
+from benchmarks.common import IEEE, machine, peak_mb, race, seconds, table
+from benchmarks.synthetic import Substation, pgm, rows
+from feederscope import PowerFlow, read_network
+from feederscope.cli import main
+from feederscope.powerflow.profiles import ModelShapes
+from feederscope.powerflow.timeseries import TimeSeries
+from tests.opendss import OpenDss
+
+TOLERANCE = 1e-6
+"""For the peers. feederscope keeps its default, which is a hundred times tighter."""
+EUROPEAN = IEEE / "LVTestCase/Master.dss"
+
+
+def scale(step):
+    return 0.85 + 0.07 * (step % 3)
+
+
+def runners(script):
+    """With taps and capacitors held where they settled."""
+    flow, plant = PowerFlow(read_network(script)), OpenDss(script)
+    settled = flow.solve().point
+    plant.run(f"set controlmode=off tolerance={TOLERANCE}")
+
+    def opendss(step):
+        plant.scale_loads(scale(step))
+        return plant.solve().dss.Circuit.AllBusMagPu()
+
+    return {
+        "feederscope": lambda step: flow.solve_at(settled.with_load_scale(scale(step)), False).v_pu,
+        "OpenDSS": opendss,
+    }
+
+
+def by_power_grid_model(station):
+    model = pgm.PowerGridModel(station.for_power_grid_model(), 60)
+    updates = [
+        {"asym_load": rows("update", "asym_load", **station.demand(scale(k)))} for k in range(3)
+    ]
+
+    def step(k):
+        model.update(update_data=updates[k % 3])
+        return model.calculate_power_flow(
+            symmetric=False,
+            calculation_method="iterative_current",
+            error_tolerance=TOLERANCE,
+            output_component_types={"node": ["u_pu"]},
+        )
+
+    return step
+
+
+def european_day():
+    flow, plant = PowerFlow(read_network(EUROPEAN)), OpenDss(EUROPEAN)
+    shapes, series = ModelShapes(flow.circuit), TimeSeries(flow)
+    plant.run(f"set mode=yearly stepsize=1m number=1 tolerance={TOLERANCE}")
+
+    def ours(_):
+        for minute in range(1440):
+            assert series.step(shapes.at(flow.circuit.nominal, next(clock) / 60)).v_pu.size, minute
+
+    def opendss(_):
+        for _minute in range(1440):
+            plant.solve().dss.Circuit.AllBusMagPu()
+
+    clock = iter(range(1, 10**6))
+    return race({"feederscope": ours, "OpenDSS": opendss}, 2)
+
+
+def side_by_side():
+    station = Substation(9000)
+    peers = {"power-grid-model": by_power_grid_model(station)} if pgm else {}
+    cases = {
+        "9,000 nodes, a new load scale": race(runners(station.script) | peers, 30),
+        "IEEE 8500-node, a new load scale": race(runners(IEEE / "8500-Node/Master-unbal.dss"), 30),
+        "European LV, 1,440 steps": european_day(),
+    }
+    table(
+        ["Case", "feederscope, ms", "Peer", "Peer, ms", "Times faster"],
+        [
+            [
+                case,
+                f"{1e3 * times['feederscope']:.2f}",
+                peer,
+                f"{1e3 * taken:.2f}",
+                f"{taken / times['feederscope']:.1f}",
+            ]
+            for case, times in cases.items()
+            for peer, taken in times.items()
+            if peer != "feederscope"
+        ],
+    )
+
+
+def one_size(nodes):
+    station = Substation(int(nodes))
+    network = read_network(station.script)
+    PowerFlow(read_network("demo")).solve()
+    cold_s, flow = seconds(lambda: (flow := PowerFlow(network), flow.solve())[0])
+    warm_s = race({"ours": lambda step: flow.solve(scale(step)).v_pu}, 60)["ours"]
+    print(cold_s, warm_s, peak_mb())
+
+
+def one_series(hours):
+    with redirect_stdout(StringIO()):
+        main(["powerflow", str(EUROPEAN), "--shapes", "--hours", hours])
+    print(peak_mb())
+
+
+def apart(module, *arguments):
+    """Figures from a process of their own, so that its peak of memory is theirs."""
+    done = subprocess.run(
+        [sys.executable, "-m", module, *arguments], capture_output=True, check=True
+    )
+    return [float(word) for word in done.stdout.split()]
+
+
+def scaling(module="benchmarks.powerflow"):
+    small, large = (apart(module, "one_size", nodes) for nodes in ("9000", "90000"))
+    shown = [
+        [name, f"{cold:.2f}", f"{1e3 * warm:.2f}", f"{mb:.0f}"]
+        for name, (cold, warm, mb) in (("9,000", small), ("90,000", large))
+    ]
+    ratios = [f"{b / a:.1f}" for a, b in zip(small, large, strict=True)]
+    table(
+        ["Nodes", "Compile and first solve, s", "Each later one, ms", "Peak MB"],
+        [*shown, ["Ratio", *ratios]],
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        globals()[sys.argv[1]](*sys.argv[2:])
+    else:
+        machine()
+        side_by_side()
+        scaling()
+        peaks = [
+            (f"{int(h) * 60:,}", f"{apart('benchmarks.powerflow', 'one_series', h)[0]:.0f}")
+            for h in ("12", "120")
+        ]
+        table(["Steps of the European LV feeder", "Peak MB"], peaks)
