@@ -4,16 +4,15 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 
 from pydantic import Field
 
 from feederscope.adapters.settings import Settings
 from feederscope.errors import InputError
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
+from feederscope.files.times import from_us as from_us
+from feederscope.files.times import to_us as to_us
 
 
 class Retention(Settings):
@@ -99,15 +98,6 @@ class Format:
             PRAGMA user_version = {len(self.steps)};
             COMMIT;
         """)
-
-
-def to_us(time: datetime) -> int:
-    """Microseconds since 1970, exactly."""
-    return (time - _EPOCH) // _MICROSECOND
-
-
-def from_us(microseconds: int) -> datetime:
-    return _EPOCH + microseconds * _MICROSECOND
 
 
 def _pragma(database: sqlite3.Connection, name: str) -> int:

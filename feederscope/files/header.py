@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from feederscope.errors import InputError, listed, unknown
 from feederscope.files.conventions import Conventions, setting
@@ -70,7 +71,7 @@ def find_header(path: Path, required: Sequence[str], optional: Collection[str]) 
 
 
 def column_name(cell: str) -> str:
-    return re.sub(r"\s+", "_", cell.strip().lower())
+    return re.sub(r"\s+", "_", normalize("NFC", cell.strip().lower()))
 
 
 def _rows(grid: Grid, has_time: bool) -> list[Header]:

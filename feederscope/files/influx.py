@@ -74,7 +74,7 @@ class InfluxGrid:
                 self._columns |= dict.fromkeys(row)
                 continue
             time, field, value = row.pop("time", ""), row.pop("_field"), row.pop("value", "")
-            if (tags := tuple(row.items())) not in self._series:
+            if (tags := tuple(sorted(row.items()))) not in self._series:
                 self._series[tags] = len(self._series)
                 self._columns |= dict.fromkeys(row)
             self._columns[field.lower()] = None

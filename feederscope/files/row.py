@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Hashable
 from datetime import datetime, tzinfo
 from typing import TYPE_CHECKING, TypeVar
+from unicodedata import normalize
 
 from feederscope.errors import InputError, listed, unknown
 from feederscope.files.clock import Stamp
@@ -60,8 +61,8 @@ class Row:
         return default
 
     def name(self, column: str, default: str | None = None) -> str:
-        """The cell in lower case."""
-        return self.text(column, default).lower()
+        """The cell in lower case, with each accent joined to its letter."""
+        return normalize("NFC", self.text(column, default).lower())
 
     def parsed(self, column: str, parse: Callable[[str], T]) -> T:
         """What `parse` makes of the cell; its InputError gains the place."""

@@ -1,15 +1,16 @@
 """Rows of numbers in time order, kept on disk, so that their count costs no memory."""
 
 import os
-import shutil
 import tempfile
 import weakref
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import datetime
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
+from typing import BinaryIO, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +30,8 @@ class Timeline:
     """Rows that start with a time in Unix microseconds and a line number, sorted by those.
 
     They come back in groups: one for each distinct time, or for each `period_us` that has rows,
-    dated by its last. The files go when this object does, unless they are in a given `folder`.
-    A pickled copy shares them.
+    dated by its last. The files have no name, and so cannot be left behind, unless a `folder` is
+    given. Then they stay there, and a pickled copy shares them.
     """
 
     def __init__(
@@ -40,12 +41,8 @@ class Timeline:
         period_us: int = 1,
         folder: Path | None = None,
     ) -> None:
-        with _on_disk(folder or Path(tempfile.gettempdir())):
-            home = Path(tempfile.mkdtemp(prefix="feederscope-", dir=folder))
-        if folder is None:
-            weakref.finalize(self, _remove, home, os.getpid())
-        self._block = max(BLOCK_NUMBERS // width, 2)
-        self._rows, self._groups = _Matrix(home / "rows", width), _Matrix(home / "groups", 2)
+        self._folder, self._block = folder, max(BLOCK_NUMBERS // width, 2)
+        self._rows, self._groups = _Matrix(width, folder), _Matrix(2, folder)
         """Each group has its time, and the row before which it ends."""
         self.was_in_order = True
         self._write_runs(rows)
@@ -65,7 +62,7 @@ class Timeline:
         """The groups with `start <= time < stop`."""
 
         def before(time: datetime) -> int:
-            return bisect_left(range(len(self)), to_us(time), key=lambda k: self._groups[k][0])
+            return bisect_left(range(len(self)), time, key=self.time)
 
         return range(before(start) if start else 0, before(stop) if stop else len(self))
 
@@ -107,14 +104,14 @@ class Timeline:
     def _merge_runs(self, run: int) -> None:
         """Make each few sorted runs of this length into one."""
         rows, step = self._rows, max(self._block // 4, 1)
-        merged = _Matrix(rows.path.with_name(f"rows{run}"), rows.width)
+        merged = _Matrix(rows.width, self._folder)
         for first in range(0, len(rows), run * _RUNS_MERGED):
             starts = range(first, min(first + run * _RUNS_MERGED, len(rows)), run)
             runs = [rows.blocks(start, start + run, step) for start in starts]
             for block in _merged(runs):
                 merged.append(block)
         self._rows = merged
-        rows.path.unlink()
+        rows.remove()
 
     def _find_groups(self, period_us: int) -> None:
         last_end = 0
@@ -133,9 +130,17 @@ class Timeline:
 class _Matrix:
     """A file of rows of floats."""
 
-    def __init__(self, path: Path, width: int) -> None:
-        self.path, self.width, self._length = path, width, 0
-        self.append(np.empty((0, width)))
+    def __init__(self, width: int, folder: Path | None) -> None:
+        self.width, self._length = width, 0
+        self._file: Path | BinaryIO
+        with _on_disk():
+            if folder is None:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            else:
+                descriptor, name = tempfile.mkstemp(".rows", dir=folder)
+                os.close(descriptor)
+                self._file = Path(name).absolute()
 
     def __len__(self) -> int:
         return self._length
@@ -144,15 +149,28 @@ class _Matrix:
         return list(self.read(row, row + 1)[0])
 
     def append(self, rows: Floats) -> None:
-        with _on_disk(self.path.parent), self.path.open("ab") as file:
+        with self._open("ab") as file:
             file.write(rows.tobytes())
+            file.flush()
         self._length += len(rows)
 
     def read(self, start: int, stop: int) -> Floats:
-        count = (min(stop, self._length) - start) * self.width
-        with _on_disk(self.path.parent):
-            numbers = np.fromfile(self.path, count=count, offset=8 * start * self.width)
+        if start >= min(stop, self._length):
+            return np.empty((0, self.width))
+        # A map has no position, which threads and forks would share.
+        with self._open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as whole:
+            numbers = np.frombuffer(whole[8 * self.width * start : 8 * self.width * stop])
         return numbers.reshape(-1, self.width)
+
+    def remove(self) -> None:
+        if isinstance(self._file, Path):
+            self._file.unlink()
+
+    @contextmanager
+    def _open(self, mode: Literal["rb", "ab"]) -> Iterator[BinaryIO]:
+        kept = self._file
+        with _on_disk(), kept.open(mode) if isinstance(kept, Path) else nullcontext(kept) as file:
+            yield file
 
     def blocks(self, start: int, stop: int, step: int) -> Iterator[Floats]:
         for first in range(start, min(stop, self._length), step):
@@ -185,14 +203,9 @@ def _keys(rows: Floats) -> NDArray[np.complex128]:
 
 
 @contextmanager
-def _on_disk(folder: Path) -> Iterator[None]:
+def _on_disk() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = f"{error.strerror}; TMPDIR names the folder for that"
-        raise InputError(f"{folder}: cannot hold a sorted copy of the table: {cause}") from error
-
-
-def _remove(home: Path, owner: int) -> None:
-    if os.getpid() == owner:  # and not a fork
-        shutil.rmtree(home, ignore_errors=True)
+        place = error.filename or f"{tempfile.gettempdir()} (TMPDIR)"
+        raise InputError(f"{place}: cannot hold a table's sorted copy: {error.strerror}") from error

@@ -31,8 +31,12 @@ _NOT_TEXT = {
 }
 _WINDOWS_1252 = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(0x80, 0x100)}
 """From the surrogates that stand for undecodable bytes."""
-# Western text has accents here and there; whole words of high bytes are some other code page.
-_FOREIGN_WORD = re.compile(rb"[\xa1-\xff]{4}")
+# Western text has accents here and there. Other code pages show as whole words of high bytes, as
+# signs that nobody types, or as a sign in the middle of a word.
+_FOREIGN_WORD = re.compile(
+    rb"[\x80-\x95\x98-\x9f\xa1-\xff]{4}|[\x82\x83\x88\x98\x9f]"
+    rb"|[A-Za-z\xc0-\xff][\x86\x87\x89\xa1\xa3-\xa6\xb3\xb9\xbc-\xbf][a-z\xe0-\xff]"
+)
 
 
 def read_lines(path: Path, any_code_page: bool = False) -> Generator[str, None, None]:
@@ -89,14 +93,18 @@ def _encoding(head: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
+def _is_foreign(line: str) -> bool:
+    undecoded = re.sub("[^\0-\x7f\udc80-\udcff]", "e", line)
+    return bool(_FOREIGN_WORD.search(undecoded.encode("ascii", "surrogateescape")))
+
+
 def _decoded(line: str, place: str, code_page: str | None, any_code_page: bool) -> str:
     """Read in the code page the bytes that were not UTF-8, and drop the marks that do not print."""
     text = line.translate(_WINDOWS_1252)
     if text != line:
-        raw = line.encode("utf-8", "surrogateescape")
         if code_page:
-            text = raw.decode(code_page, "replace")
-        is_wrong = "\ufffd" in text or (not code_page and _FOREIGN_WORD.search(raw))
+            text = line.encode("utf-8", "surrogateescape").decode(code_page, "replace")
+        is_wrong = "\ufffd" in text or (not code_page and _is_foreign(line))
         if is_wrong and not any_code_page:
             raise InputError(
                 f"{place}: is neither Unicode nor {code_page or 'Windows-1252'}; save it as UTF-8, "

@@ -78,7 +78,9 @@ def _from_epoch(text: str) -> datetime:
         seconds = Decimal(text.replace(",", ".")) / per_second
         if _EPOCH_RANGE_S[0] <= seconds < _EPOCH_RANGE_S[1]:
             return _EPOCH + timedelta(microseconds=round(seconds * 10**6))
-    raise InputError(f"{text!r} is no Unix time between 1990 and 2100; write it as {_EXAMPLE}")
+    is_days = re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text)
+    remedy = "format a spreadsheet's days as dates" if is_days else f"write it as {_EXAMPLE}"
+    raise InputError(f"{text!r} is no Unix time between 1990 and 2100; {remedy}")
 
 
 def _in_zone(clock: datetime, zone: tzinfo | None, text: str) -> datetime:

@@ -4,8 +4,10 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from copy import deepcopy
 from datetime import datetime, tzinfo
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -32,6 +34,9 @@ _SERIES = (*_LABELS, "source")
 _NOT_SIGNALS = ("time", "date", "quality", *_SERIES)
 _BAD = QUALITIES.index("bad")
 _TIME, _LINE, _SIGNAL, _VALUE, _QUALITY = range(5)
+
+_Plan: TypeAlias = list[tuple[str, int | InputError]]
+"""The signal in each column of a row, or the error to raise if that cell has a value."""
 
 
 class RecordedTable:
@@ -75,7 +80,7 @@ class _SignalFile:
         self, table: TableFile, feeder: Feeder, signals: "_Signals", folder: Path | None
     ) -> None:
         table.check_header(["time"])
-        self._feeder = feeder
+        self._nothing_held = LatestValues(feeder)
         with Problems() as problems:
             period_us = max(round(feeder.cycle_s * 1e6), 1)
             self.timeline = Timeline(signals.numbers(problems), 5, period_us, folder)
@@ -84,7 +89,7 @@ class _SignalFile:
         self._warn_of_clashes(table)
 
     def intakes(self, span: range) -> Iterator[Intake]:
-        latest = LatestValues(self._feeder)
+        latest = deepcopy(self._nothing_held)
         if span:
             latest.update(self._held_before(span.start))
         for rows in self.timeline.groups(span):
@@ -149,7 +154,7 @@ class _Signals:
     def __init__(self, table: TableFile, names: _Names, zone: tzinfo | None) -> None:
         self._table, self._names, self._zone = table, names, zone
         self._columns = [column for column in table.index if column not in _NOT_SIGNALS]
-        self._plans: dict[Hashable, list[tuple[str, int]]] = {}
+        self._plans: dict[Hashable, _Plan] = {}
         self._strangers: dict[str, None] = {}
         self.heard: set[int] = set()
 
@@ -161,7 +166,9 @@ class _Signals:
                 problems.add(error)
 
     def report(self) -> None:
-        path, strangers = self._table.path, listed(list(self._strangers))
+        read = {"value", *(column for plan in self._plans.values() for column, _ in plan)}
+        unread = [column for column in self._columns if column not in read]
+        path, strangers = self._table.path, listed([*self._strangers, *unread])
         if not self.heard:
             raise InputError(
                 f"{path}: has no readings: it needs the columns element, quantity, phase and "
@@ -175,7 +182,6 @@ class _Signals:
 
     def _numbers(self, row: Row) -> list[float]:
         if (plan := self._plans.get(series := row.cells(_SERIES))) is None:
-            self._plans[series] = []  # so that a wrong name is reported once
             plan = self._plans[series] = self._plan(row)
         numbers: list[float] = []
         if not plan:
@@ -185,29 +191,28 @@ class _Signals:
         for column, signal in plan:
             # In a row with one value, a blank of bad quality is news.
             if row.has(column) or (quality == _BAD and len(plan) == 1):
+                if isinstance(signal, InputError):
+                    raise InputError(*signal.problems)
                 value = self._raw_value(row, column, signal)
                 numbers += time_us, row.line, signal, value, _BAD if math.isnan(value) else quality
                 self.heard.add(signal)
         return numbers
 
-    def _plan(self, row: Row) -> list[tuple[str, int]]:
+    def _plan(self, row: Row) -> _Plan:
         labels = [column_name(row.text(column)) for column in _LABELS if row.has(column)]
         if row.has("source"):
             labels = [f"{column_name(row.text('source'))}/{label}" for label in labels] + labels
-        plan, strangers = [], []
+        plan = _Plan()
         for column in self._columns:
             names = [f"{label}{joint}{column}" for label in labels for joint in "#."]
             names += labels if column == "value" else [column]
             try:
-                signal = self._names.find(names)
+                if (signal := self._names.find(names)) is not None:
+                    plan.append((column, signal))
             except InputError as error:
-                raise row.error(error, column) from None
-            if signal is None:
-                strangers.append(column)
-            else:
-                plan.append((column, signal))
-        is_narrow = labels and (not plan or "value" in self._columns)
-        self._strangers |= dict.fromkeys(([] if plan else labels[:1]) if is_narrow else strangers)
+                plan.append((column, error.at(str(self._table.path))))
+        if labels and not plan:
+            self._strangers[labels[-1]] = None
         return plan
 
     def _raw_value(self, row: Row, column: str, signal: int) -> float:

@@ -63,3 +63,46 @@ def test_every_problem_names_its_line_and_a_wrong_name_is_reported_once(read):
 def test_no_readings(read):
     with pytest.raises(InputError, match="has no readings"):
         read()
+
+
+def test_a_repeated_row_counts_once_and_a_second_meter_counts(read):
+    status, volts = f"{T1},line.sm,status,,1,", f"{T1},bus.m,v,a,7200,20"
+    (scan,) = read(status, volts, f"{T1},bus.m,v,a,7210,20", status, volts)
+    assert scan.value.tolist() == [1, 7200, 7210]
+
+
+@pytest.fixture
+def read_metered(tmp_path):
+    def read(line):
+        header = "time,element,quantity,phase,value,sigma,class,age_s,interval_s,unit\n"
+        (tmp_path / "r.csv").write_text(f"{header}{T1},{line}")
+        (scan,) = read_scans(tmp_path / "r.csv", read_network(write_folder(tmp_path / "network")))
+        return scan.value[0], scan.sigma[0], scan.age_s[0], scan.interval_s[0]
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("bus.m,v,a,7200,,0.5", (7200, 12, 0, np.nan)),
+        ("line.sm,p,total,-1.2,0.003,1%,30,,MW", (-1200, 5, 30, np.nan)),
+        ("load.m,energy,total,225000,1500,,60,900,Wh", (225, 1.5, 60, 900)),
+    ],
+)
+def test_class_age_and_energy(read_metered, line, expected):
+    np.testing.assert_allclose(read_metered(line), expected)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("bus.m,v_angle,a,3,,0.5", "an angle has no class"),
+        ("line.sm,p,total,0,,1", "give a sigma as its floor"),
+        ("bus.m,v,a,7200,8,,-1", "age_s: must be at least 0"),
+        ("load.m,energy,total,225,1", "interval_s: needs a value"),
+    ],
+)
+def test_a_wrong_class_age_or_energy(read_metered, line, message):
+    with pytest.raises(InputError, match=message):
+        read_metered(line)

@@ -63,8 +63,10 @@ def test_each_problem_names_its_key(tmp_path):
         ("a = 1\nb = = 2\n", "line 2"),
         ('a = "C:\\Users\\me"', "'single quotes'"),
         ("a = " + "[" * 5000, "nested too deeply"),
+        ("a." * 100_000 + "b = 1", "the limit is 32 levels"),
+        ("a = " + "[" * 40 + "]" * 40, "the limit is 32 levels"),
     ],
-    ids=["syntax", "backslash", "nesting"],
+    ids=["syntax", "backslash", "nesting", "dotted key", "arrays"],
 )
 def test_text_that_is_not_toml(tmp_path, text, message):
     assert message in problems_of(tmp_path / "c.toml", text)[0]
