@@ -1,91 +1,223 @@
 """The replay command."""
 
 import argparse
-from contextlib import ExitStack, closing
-from itertools import chain, islice
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from feederscope.errors import InputError
 
 if TYPE_CHECKING:
-    from feederscope.adapters.results import Result, Sink
-    from feederscope.services.config import Config
+    from feederscope.cli.progress import Bar
+    from feederscope.services.replay.jobs import Request
+    from feederscope.services.replay.output import Job
+    from feederscope.services.replay.playing import Turn
 
 
 def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add each command, with its function as the default of `run`."""
     about = "run recorded readings through the daemon's cycle"
     replay = commands.add_parser("replay", help=about, description=about)
+    replay.set_defaults(run=_replay)
     add = replay.add_argument
     add("config", metavar="CONFIG", type=Path, help="the daemon's TOML file")
     add("recording", metavar="RECORDING", type=Path, help="a recording, or a table of readings")
-    add("--out", metavar="DIR", type=Path, help="write the results as CSV tables")
+    add("--out", metavar="DIR", type=Path, help="write the results as CSV tables, and a report")
     add("--feeder", metavar="NAME", help="replay this feeder alone")
+    add("--from", dest="start", metavar="TIME", help="leave out the cycles before this time")
+    add("--to", dest="stop", metavar="TIME", help="leave out the cycles from this time on")
+    add("--resume", action="store_true", help="go on where the same replay was interrupted")
+    add("--warm-up", metavar="S", type=_warm_up, help="seconds before a start in mid-run, or all")
     add("--history", metavar="FILE", type=Path, help="the replay's own history file")
     add("--no-influxdb", action="store_true", help="write nothing to the configured InfluxDB")
-    add("--timezone", metavar="ZONE", help="of a table's times that state none")
     add("--verbose", action="store_true", help="print a line for every result")
-    replay.set_defaults(run=_replay)
+
+    way = replay.add_mutually_exclusive_group().add_argument
+    way("--speed", metavar="X", type=_speed, help="show it in the console, X times as fast as life")
+    way("--jobs", metavar="N", type=_count, help="spread it over N local processes")
+    way("--scheduler", metavar="ADDRESS", help="spread it over the workers of a Dask scheduler")
+    add("--port", metavar="P", type=_port, help="of the console (default: a free one)")
+    add("--stay", action="store_true", help="keep the console up at the end, until Ctrl-C")
+    add("--stretch", metavar="CYCLES", type=_count, help="that a worker takes at a time")
 
 
 def _replay(arguments: argparse.Namespace) -> int:
-    from feederscope.files.times import parse_zone
-    from feederscope.services.export import Export, Tally
     from feederscope.services.logs import start_logging
-    from feederscope.services.replay import feeders_in, replay
-    from feederscope.services.site import load_site
 
     start_logging()
-    zone = parse_zone(arguments.timezone) if arguments.timezone else None
+    _check_options(arguments)
+    request = _request(arguments)
+    try:
+        if arguments.speed:
+            jobs = _paced(request, arguments)
+        elif _is_spread(arguments):
+            jobs = _spread(request, arguments)
+        else:
+            jobs = _serial(request, arguments)
+    except KeyboardInterrupt:
+        print("feederscope: interrupted; add --resume to go on", file=sys.stderr)
+        raise
+    counts = [job.checkpoint.tally.counts for job in jobs]
+    estimates = [each["estimates"] for each in counts if each["cycles"]]
+    return 0 if estimates and all(estimates) else 1
+
+
+def _is_spread(arguments: argparse.Namespace) -> bool:
+    return arguments.scheduler is not None or arguments.jobs is not None
+
+
+def _check_options(arguments: argparse.Namespace) -> None:
+    if (arguments.port is not None or arguments.stay) and not arguments.speed:
+        raise InputError("--port and --stay go with --speed")
+    if arguments.stretch and not _is_spread(arguments):
+        raise InputError("--stretch goes with --jobs or --scheduler")
+    if arguments.verbose and _is_spread(arguments):
+        raise InputError("--verbose does not go with --jobs or --scheduler")
+
+
+def _request(arguments: argparse.Namespace) -> "Request":
+    from feederscope.files.conventions import Conventions
+    from feederscope.files.times import parse_zone
+    from feederscope.services.replay.jobs import Request
+    from feederscope.services.replay.tape import Window
+    from feederscope.services.site import load_site
+
     site = load_site(arguments.config, secrets=False)
-    feeders = feeders_in(site, arguments.recording, arguments.feeder)
-    every_feeder_estimated = True
-    for feeder in feeders:
-        results, tally = replay(feeder, arguments.recording, zone), Tally(feeder.name)
-        first = list(islice(results, 1))  # so that bad input is refused before any file is opened
-        with ExitStack() as stack:
-            sinks = [tally.write, *_replay_sinks(site.config, arguments, stack)]
-            if arguments.out is not None:
-                folder = arguments.out / feeder.name if len(feeders) > 1 else arguments.out
-                export = Export(folder, tally, spare=arguments.recording)
-                sinks.append(stack.enter_context(closing(export)).write)
-            for result in chain(first, results):
-                for sink in sinks:
-                    sink(result)
-        print(tally)
-        every_feeder_estimated &= tally.counts["estimates"] > 0
-    return 0 if every_feeder_estimated else 1
+    with site.feeders[0].conventions.applied():
+        zone = parse_zone(name) if (name := Conventions.current().timezone) else None
+        start, stop = _time("--from", arguments.start, zone), _time("--to", arguments.stop, zone)
+    if start and stop and start >= stop:
+        raise InputError("--from must be earlier than --to")
+    return Request(
+        site,
+        arguments.recording,
+        out=arguments.out,
+        history=arguments.history,
+        feeder=arguments.feeder,
+        window=Window(start, stop),
+        warm_up_s=arguments.warm_up,
+        influxdb=not arguments.no_influxdb,
+        resume=arguments.resume,
+    )
 
 
-def _replay_sinks(
-    config: "Config", arguments: argparse.Namespace, stack: ExitStack
-) -> list["Sink"]:
-    """The daemon's sinks, each kept apart from what it holds of the live results."""
-    from feederscope.adapters.influxdb import Influx, InfluxError
-    from feederscope.services.history import History
+def _serial(request: "Request", arguments: argparse.Namespace) -> list["Job"]:
+    from feederscope.services.replay.jobs import prepare
+    from feederscope.services.replay.serial import run_serially
 
-    live = config.history.path
-    path = arguments.history or (arguments.out or live.parent) / f"{live.stem}.replay{live.suffix}"
-    if path.resolve() == live.resolve():
-        raise InputError(f"{path}: is the live history; give the replay a file of its own")
-    sinks: list[Sink] = [stack.enter_context(closing(History(path))).write]
-    if arguments.verbose:
-        sinks.append(_show)
-    if config.influxdb is None or arguments.no_influxdb:
-        return sinks
-    influx = stack.enter_context(closing(Influx(config.influxdb, "replay")))
-
-    def write_or_stop(result: "Result") -> None:
-        try:
-            influx.write(result)
-        except InfluxError as error:
-            raise InputError(f"{error}; --no-influxdb replays without it") from None
-
-    return [*sinks, write_or_stop]
+    jobs = prepare(request)
+    with _bar(jobs, arguments) as bar:
+        run_serially(jobs, _follower(bar, arguments))
+    _report(request, jobs)
+    return jobs
 
 
-def _show(result: "Result") -> None:
+def _spread(request: "Request", arguments: argparse.Namespace) -> list["Job"]:
+    from feederscope.services.replay.jobs import prepare, shared_folder
+    from feederscope.services.replay.spread import run_spread
+    from feederscope.services.replay.workers import dask_workers, local_workers
+
+    pool = local_workers(arguments.jobs) if arguments.jobs else dask_workers(arguments.scheduler)
+    with pool as workers, shared_folder(request) as shared:
+        jobs = prepare(request, shared)
+        with _bar(jobs, arguments) as bar:
+            run_spread(jobs, workers, shared, bar.reach, arguments.stretch)
+    _report(request, jobs)
+    return jobs
+
+
+def _paced(request: "Request", arguments: argparse.Namespace) -> list["Job"]:
+    import asyncio
+
+    from feederscope.services.replay.jobs import prepare
+    from feederscope.services.replay.paced import Showing
+    from feederscope.services.signals import stop_on_signals
+
+    async def show() -> None:
+        async with Showing(request.site, jobs, arguments.port or 0) as showing:
+            print(f"The replay is at {showing.url}", flush=True)
+            with _bar(jobs, arguments) as bar:
+                await showing.play(arguments.speed, _follower(bar, arguments))
+            with stop_on_signals() as stop:
+                _report(request, jobs)
+                if arguments.stay:
+                    print("The console stays up until Ctrl-C.", flush=True)
+                    await stop.wait()
+
+    jobs = prepare(request)
+    asyncio.run(show())
+    return jobs
+
+
+@contextmanager
+def _bar(jobs: Sequence["Job"], arguments: argparse.Namespace) -> Iterator["Bar"]:
+    from feederscope.cli.progress import progress_bar
+
+    done = sum(job.checkpoint.tally.counts["cycles"] for job in jobs)
+    left = sum(job.tape.count(job.checkpoint.mark) for job in jobs)
+    if done:
+        print(f"Resuming after {done} cycles, with {left} to go.", flush=True)
+    with progress_bar("cycles", done, left, hidden=arguments.verbose) as bar:
+        yield bar
+
+
+def _follower(bar: "Bar", arguments: argparse.Namespace) -> Callable[["Turn"], None]:
     from feederscope.services.summary import describe
 
-    print(describe(result), flush=True)
+    def follow(turn: "Turn") -> None:
+        bar.advance()
+        for result in turn.results if arguments.verbose else ():
+            print(describe(result), flush=True)
+
+    return follow
+
+
+def _report(request: "Request", jobs: Sequence["Job"]) -> None:
+    from feederscope.services.replay import report
+
+    tallies = {job.tape.feeder.name: job.checkpoint.tally for job in jobs}
+    for job, (name, tally) in zip(jobs, tallies.items(), strict=True):
+        print(report.describe(name, tally), flush=True)
+        if job.destination.tables is not None:
+            report.write_report(job.destination.tables, name, tally)
+    if request.out is not None and len(jobs) > 1:
+        report.write_overview(request.out, tallies)
+
+
+def _time(option: str, text: str | None, zone: tzinfo | None) -> datetime | None:
+    from feederscope.files.times import parse_time
+
+    try:
+        return None if text is None else parse_time(text, zone)
+    except InputError as error:
+        raise error.at(option) from None
+
+
+def _number(text: str, is_valid: Callable[[float], bool], needed: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not (math.isfinite(number) and is_valid(number)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not {needed}")
+    return number
+
+
+def _speed(text: str) -> float:
+    return _number(text, lambda x: x >= 1e-3, "a number of 0.001 or more")
+
+
+def _count(text: str) -> int:
+    return int(_number(text, lambda n: n >= 1 and n.is_integer(), "a whole number above 0"))
+
+
+def _port(text: str) -> int:
+    return int(_number(text, lambda p: 0 <= p <= 65535 and p.is_integer(), "a port"))
+
+
+def _warm_up(text: str) -> float:
+    return math.inf if text == "all" else _number(text, lambda s: s >= 0, "seconds, or 'all'")

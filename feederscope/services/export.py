@@ -1,17 +1,18 @@
 """A sink that writes a replay's results as CSV tables, each with a `time` column."""
 
-from collections import Counter
-from contextlib import ExitStack
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
-from feederscope.adapters.results import AdviceResult, CycleResult, Result
+from feederscope.adapters.results import CycleResult, Result
 from feederscope.errors import InputError
-from feederscope.files.output import Table, TableWriter, write_json
+from feederscope.files.output import Table, csv_text, writing
 from feederscope.files.times import format_time
 from feederscope.services.summary import columns
 
-_HEADERS = {
+HEADERS = {
     "voltages": ("bus", "phase", "v_pu", "angle_deg", "sigma_pu"),
     "branches": ("element",),
     "readings": ("element", "quantity", "phase", "value", "verdict"),
@@ -24,74 +25,81 @@ _HEADERS = {
 _OF_A_CYCLE = ("consistent", "objective", "degrees_of_freedom", "used", "rejected")
 
 
-class Tally:
-    """A sink that counts one feeder's results."""
-
-    def __init__(self, feeder: str) -> None:
-        self.feeder = feeder
-        self.counts = Counter(
-            cycles=0, estimates=0, inconsistent=0, with_violations=0, infeasible=0, without_advice=0
-        )
-        self.failures: Counter[str] = Counter()
-        self._span: dict[str, str] = {}
-
-    def write(self, result: Result) -> None:
-        if isinstance(result, AdviceResult):
-            self.counts["without_advice"] += result.failure is not None
-            self.counts["with_violations"] += bool(result.figures.get("violations"))
-            self.counts["infeasible"] += not result.figures.get("feasible", True)
-            return
-        self._span["last"] = format_time(result.time)
-        self._span.setdefault("first", self._span["last"])
-        self.counts["cycles"] += 1
-        if result.failure is None:
-            self.counts["estimates"] += 1
-            self.counts["inconsistent"] += not result.figures["consistent"]
-        else:
-            self.failures[result.failure.cause] += 1
-
-    def summary(self) -> dict[str, Any]:
-        span = dict(sorted(self._span.items()))
-        return {"feeder": self.feeder, **span, **self.counts, "failures": dict(self.failures)}
-
-    def __str__(self) -> str:
-        counts = self.counts
-        failed = "".join(f", {count} failed ({cause})" for cause, count in self.failures.items())
-        return (
-            f"{self.feeder}: {counts['cycles']} cycles, {counts['estimates']} estimates "
-            f"({counts['inconsistent']} inconsistent){failed}; "
-            f"{counts['with_violations']} with violations ({counts['infeasible']} infeasible), "
-            f"{counts['without_advice']} without advice"
-        )
-
-
 class Export:
-    def __init__(self, folder: Path, tally: Tally, spare: Path) -> None:
-        """`spare` is the file being replayed, which may well be called `readings.csv` too."""
-        if spare.resolve() in [(folder / f"{name}.csv").resolve() for name in _HEADERS]:
-            raise InputError(f"{spare}: the results would overwrite it; choose another --out")
-        self._folder, self._tally = folder, tally
+    def __init__(self, folder: Path, sizes: Mapping[str, int]) -> None:
+        """Each file is cut back to its size in bytes, as `sizes` once gave it, or to nothing."""
+        self._folder = folder
         with ExitStack() as files:
-            self._writers = {
-                name: files.enter_context(TableWriter(folder / f"{name}.csv", ("time", *header)))
-                for name, header in _HEADERS.items()
+            self._files = {
+                name: files.enter_context(_reopened(folder / f"{name}.csv", sizes.get(name, 0)))
+                for name in HEADERS
             }
-            self._files = files.pop_all()
+            self._opened = files.pop_all()
 
     def close(self) -> None:
-        self._files.close()
-        write_json(self._folder / "summary.json", self._tally.summary())
+        self._opened.close()
 
     def write(self, result: Result) -> None:
-        tables = dict(result.tables)
-        if isinstance(result, CycleResult):
-            tables |= {"readings": columns(result.readings), "cycles": _outcome(result)}
-            if result.estimate is not None:
-                tables["branches"] = result.branches()
-        elif result.advice is not None and result.advice.actions:
-            tables["advised_voltages"] = result.advice.after.voltages()
-        for name in self._writers.keys() & tables.keys():
-            self._writers[name].append(tables[name], time=result.time)
+        time = format_time(result.time)
+        for name, table in _tables(result).items():
+            length = len(next(iter(table.values()), ()))
+            header, _, rows = csv_text({"time": [time] * length, **table}).encode().partition(b"\n")
+            with self._adding(name, header + b"\n") as file:
+                file.write(rows)
+
+    def absorb(self, folder: Path) -> None:
+        """Add the rows of another export."""
+        for name in HEADERS:
+            with writing(self._folder), (folder / f"{name}.csv").open("rb") as part:
+                if header := part.readline():
+                    with self._adding(name, header) as file:
+                        shutil.copyfileobj(part, file)
+
+    def sizes(self) -> dict[str, int]:
+        """Of each file, with all that was written handed to the system."""
+        with writing(self._folder):
+            for file in self._files.values():
+                file.flush()
+        return {name: file.tell() for name, file in self._files.items()}
+
+    def finish(self) -> None:
+        """Give a header to the files that have no row."""
+        for name, header in HEADERS.items():
+            with self._adding(name, f"time,{','.join(header)}\n".encode()):
+                pass
+
+    @contextmanager
+    def _adding(self, name: str, header: bytes) -> Iterator[BinaryIO]:
+        with writing(self._folder / f"{name}.csv"):
+            if (file := self._files[name]).tell() == 0:
+                file.write(header)
+            yield file
+
+
+@contextmanager
+def _reopened(path: Path, size: int) -> Iterator[BinaryIO]:
+    with writing(path):
+        file = path.open("ab")
+    try:
+        if file.tell() < size:
+            raise InputError(f"{path}: has lost rows since; replay without --resume")
+        with writing(path):
+            file.seek(file.truncate(size))
+        yield file
+    finally:
+        with writing(path):
+            file.close()
+
+
+def _tables(result: Result) -> dict[str, Table]:
+    tables = dict(result.tables)
+    if isinstance(result, CycleResult):
+        tables |= {"readings": columns(result.readings), "cycles": _outcome(result)}
+        if result.estimate is not None:
+            tables["branches"] = result.branches()
+    elif result.advice is not None and result.advice.actions:
+        tables["advised_voltages"] = result.advice.after.voltages()
+    return {name: table for name, table in tables.items() if name in HEADERS}
 
 
 def _outcome(result: CycleResult) -> Table:

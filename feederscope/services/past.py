@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederscope.adapters.recording import is_recording, read_frames
+from feederscope.adapters.recording import is_recording
 from feederscope.errors import InputError, SolveError, listed, unknown
 from feederscope.estimator.estimator import Estimator
 from feederscope.estimator.readings import QUALITIES, Scan
@@ -131,13 +131,13 @@ def from_recording(
     if config is None:
         raise InputError(f"{path}: holds raw signals, so --config must name the daemon's file")
     # Imported late, as the daemon's configuration includes the horizon, which includes this.
-    from feederscope.services.replay import _recorded, feeders_in
+    from feederscope.services.replay.opening import feeders_in, recorded_scans
     from feederscope.services.site import load_site
 
     chosen, *others = feeders_in(load_site(config, secrets=False), path, feeder)
     if others:
         raise InputError(f"{path}: records several feeders; name one with --feeder")
-    recorded = (intake.scan for _, intake in _recorded(chosen, read_frames(path, chosen.name)))
+    recorded = recorded_scans(chosen, path)
     estimator = chosen.settings.estimator.build(circuit)
     return Past(circuit, path, lambda window: _estimate(estimator, recorded, window))
 

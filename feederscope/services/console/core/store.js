@@ -55,3 +55,6 @@ export function show(view, changes = {}) {
 export function inspect(element) {
   show("overview", { selected: element, panel: "element", reveal: { element } });
 }
+
+/** What the newest picture is called: a recording must never pass for the feeder as it is now. */
+export const present = () => (state.session?.extras.includes("replay") ? "Replay" : "Live");

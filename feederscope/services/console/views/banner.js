@@ -2,7 +2,7 @@
 
 import { h } from "../core/dom.js";
 import { moment } from "../core/format.js";
-import { state } from "../core/store.js";
+import { present, state } from "../core/store.js";
 import { icon } from "../parts/icons.js";
 import { button } from "../parts/widgets.js";
 import { goLive } from "./timeline.js";
@@ -34,7 +34,7 @@ export function banner() {
       return band("warning", "Stale data.", h("span", `${cause(live)} ${since}`));
     case "past": {
       const text = `The cycle of ${moment(past.time)} UTC. ${past.failure ? cause(past) : "Alarms and approval stay live."}`;
-      return band("history", "History.", h("span", text), button("Return to live", goLive));
+      return band("history", "History.", h("span", text), button(`Return to ${present().toLowerCase()}`, goLive));
     }
     case "waiting":
       return (

@@ -2,7 +2,7 @@
 
 import { h } from "../core/dom.js";
 import { clock } from "../core/format.js";
-import { shown, state, update } from "../core/store.js";
+import { present, shown, state, update } from "../core/store.js";
 import { toggleTheme } from "../core/theme.js";
 import { button, iconButton, select, tag } from "../parts/widgets.js";
 import { currency } from "./banner.js";
@@ -10,7 +10,7 @@ import { offered } from "./index.js";
 
 const MODES = { advice: "Advice only", approve: "Approval mode", automatic: "Automatic control" };
 const CURRENCIES = {
-  live: ["ok", "Live"],
+  live: ["ok"],
   past: ["history", "History"],
   stale: ["warning", "Stale"],
   lost: ["critical", "Offline"],
@@ -40,7 +40,7 @@ export function header(current) {
     ),
     state.live && h("span.mode", MODES[state.live.control.mode]),
     isReader && button("Sign in", () => update({ connection: "locked" })),
-    h("span.currency", tag(level, word), shown()?.time && h("time", `${clock(shown().time)} UTC`)),
+    h("span.currency", tag(level, word ?? present()), shown()?.time && h("time", `${clock(shown().time)} UTC`)),
     iconButton(other, `Use the ${other} theme`, toggleTheme),
   );
 }

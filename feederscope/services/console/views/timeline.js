@@ -4,7 +4,7 @@ import { attempt, get, ofFeeder } from "../core/api.js";
 import { h } from "../core/dom.js";
 import { amount, moment, rowsOf } from "../core/format.js";
 import { resource } from "../core/resource.js";
-import { local, state, update } from "../core/store.js";
+import { local, present, state, update } from "../core/store.js";
 import { button, exportButton, select } from "../parts/widgets.js";
 
 const WINDOWS = [
@@ -90,7 +90,7 @@ export function timeline() {
       }),
     ),
     h("time.quiet", moment(end)),
-    button("Live", goLive, { "aria-pressed": String(!state.past), title: "Key L" }),
+    button(present(), goLive, { "aria-pressed": String(!state.past), title: "Key L" }),
     exportButton(ofFeeder("history"), { start, end, format: "csv", most: 10000 }, "history"),
   );
 }

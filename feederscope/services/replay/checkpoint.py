@@ -1,0 +1,75 @@
+"""How far a feeder's replay has come, kept in a file so that another can go on from there."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from feederscope.errors import InputError, listed
+from feederscope.files.output import write_text, writing
+from feederscope.services.replay.tally import Tally
+from feederscope.services.replay.tape import Tape
+
+_PATHS = {"network", "ders", "spectra", "points", "schedule"}
+"""Their contents count, and not how they were reached. A replay makes no schedule."""
+
+
+@dataclass
+class Checkpoint:
+    terms: dict[str, str] = field(default_factory=dict)
+    """What the results depend on, by its name in a message."""
+    mark: int | None = None
+    """Of the last cycle whose results are all stored."""
+    stamp: str = ""
+    sizes: dict[str, int] = field(default_factory=dict)
+    """Of the exported tables. What lies beyond is of cycles that will be run again."""
+    tally: Tally = field(default_factory=Tally)
+
+    def save(self, path: Path) -> None:
+        draft = path.with_name(f"{path.name}.new")
+        write_text(draft, _AS_JSON.dump_json(self).decode())
+        with writing(path):
+            draft.replace(path)
+
+    @staticmethod
+    def load(path: Path) -> "Checkpoint":
+        try:
+            return _AS_JSON.validate_json(path.read_bytes())
+        except (OSError, ValidationError) as error:
+            cause = getattr(error, "strerror", "it is damaged")
+            raise InputError(f"{path}: cannot be read: {cause}; replay without --resume") from None
+
+
+_AS_JSON = TypeAdapter(Checkpoint)
+
+
+def terms_of(tape: Tape, options: Mapping[str, object]) -> dict[str, str]:
+    feeder = tape.feeder
+    terms = {
+        "the version of feederscope": version("feederscope"),
+        "the network": feeder.circuit.network,
+        "the point list": feeder.points,
+        "the feeder's settings": feeder.settings.model_dump_json(exclude=_PATHS),
+        "--from or --to": tape.window,
+        **options,
+    }
+    return {name: hashlib.sha256(repr(term).encode()).hexdigest() for name, term in terms.items()}
+
+
+def resumed(path: Path, tape: Tape, terms: dict[str, str]) -> Checkpoint:
+    """The saved checkpoint, if there is one. It must be of the same replay."""
+    if not path.exists():
+        return Checkpoint(terms)
+    saved = Checkpoint.load(path)
+    changed = [name for name in terms if saved.terms.get(name) != terms[name]]
+    if saved.mark is not None and saved.stamp != tape.stamp(saved.mark):
+        changed.append("the recording")
+    if changed:
+        raise InputError(
+            f"{tape.feeder.name}: cannot resume, as there was a change in {listed(changed)}; "
+            "replay without --resume"
+        )
+    return saved

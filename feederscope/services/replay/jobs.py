@@ -1,0 +1,104 @@
+"""A replay as the user asks for it, checked and turned into a job for each feeder."""
+
+import hashlib
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from feederscope.errors import InputError
+from feederscope.files.conventions import Conventions
+from feederscope.files.output import remove_file
+from feederscope.services.export import HEADERS
+from feederscope.services.replay.checkpoint import Checkpoint, resumed, terms_of
+from feederscope.services.replay.opening import feeders_in, open_tape
+from feederscope.services.replay.output import Destination, Job
+from feederscope.services.replay.report import REPORT_FILES
+from feederscope.services.replay.tape import Tape, Window
+from feederscope.services.site import Site
+
+
+@dataclass(frozen=True)
+class Request:
+    site: Site
+    recording: Path
+    out: Path | None = None
+    history: Path | None = None
+    feeder: str | None = None
+    window: Window = field(default_factory=Window)
+    warm_up_s: float | None = None
+    influxdb: bool = True
+    resume: bool = False
+
+    @property
+    def history_path(self) -> Path:
+        live = self.site.config.history.path
+        usual = (self.out or live.parent) / f"{live.stem}.replay{live.suffix}"
+        return (self.history or usual).absolute()
+
+    @property
+    def progress_folder(self) -> Path:
+        return self.history_path.with_name(f"{self.history_path.stem}.progress")
+
+
+@contextmanager
+def shared_folder(request: Request) -> Iterator[Path]:
+    """The name of a folder for workers to make and share. Removing it tells them to stop."""
+    # Replays of different feeders may share a history, so each clears only what its like has left.
+    whose = hashlib.sha256((request.feeder or "").lower().encode()).hexdigest()[:8]
+    parent = request.progress_folder / f"stretches-{whose}"
+    shutil.rmtree(parent, ignore_errors=True)
+    try:
+        yield parent / uuid.uuid4().hex
+    finally:
+        shutil.rmtree(parent, ignore_errors=True)
+
+
+def prepare(request: Request, shared: Path | None = None) -> list[Job]:
+    """Bad input is refused before any earlier result is touched."""
+    site, path = request.site, request.recording
+    feeders = feeders_in(site, path, request.feeder)
+    _check_history(request)
+    jobs = []
+    for feeder in feeders:
+        tape = open_tape(feeder, path, request.window, folder=shared)
+        jobs.append(_job(request, tape, is_alone=len(feeders) == 1))
+    if any(request.window) and not any(job.tape.count(None) for job in jobs):
+        raise InputError(f"{path}: has no cycle between --from and --to")
+    for job in jobs:
+        if not request.resume:
+            remove_file(job.destination.checkpoint)
+        if folder := job.destination.tables:
+            for name in REPORT_FILES:
+                remove_file(folder / name)
+    return jobs
+
+
+def _job(request: Request, tape: Tape, *, is_alone: bool) -> Job:
+    name, tables = tape.feeder.name, request.out and request.out.absolute()
+    if tables is not None:
+        tables = tables if is_alone else tables / name
+        written = [tables / each for each in (*(f"{n}.csv" for n in HEADERS), *REPORT_FILES)]
+        if request.recording.resolve() in [each.resolve() for each in written]:
+            raise InputError(
+                f"{request.recording}: the results would overwrite it; choose another --out"
+            )
+    influxdb = request.site.config.influxdb if request.influxdb else None
+    path = request.progress_folder / f"{name}.json"
+    with tape.feeder.conventions.applied():
+        reading = Conventions.current()
+    terms = terms_of(tape, {"--out": tables and tables.resolve(), "how files are read": reading})
+    checkpoint = resumed(path, tape, terms) if request.resume else Checkpoint(terms)
+    if checkpoint.mark is not None and not request.history_path.exists():
+        raise InputError(f"{request.history_path}: is gone; replay without --resume")
+    destination = Destination(request.history_path, path, tables, influxdb)
+    return Job(tape, destination, checkpoint, request.warm_up_s)
+
+
+def _check_history(request: Request) -> None:
+    if request.history_path.resolve() == request.site.config.history.path.resolve():
+        raise InputError(
+            f"{request.history_path}: is the live history; give the replay a file of its own"
+        )

@@ -1,0 +1,103 @@
+"""A stretch of a tape through the cycle, after a warm-up."""
+
+import math
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime, tzinfo
+from pathlib import Path
+from typing import NamedTuple
+
+from feederscope.adapters.results import AdviceResult, CycleResult, Result
+from feederscope.errors import InputError
+from feederscope.network.channel import Channel
+from feederscope.services.cycle import Adviser, Cycle
+from feederscope.services.replay.opening import open_tape
+from feederscope.services.replay.tape import Positions, Step, Stretch, Tape, Window
+from feederscope.services.site import Feeder
+
+_WARM_UP_S, _WARM_UP_CYCLES = 7200.0, 80
+"""Four time constants of the estimator's learning of loads, in quick cycles and in slow ones."""
+_SPARSE_S = 60.0
+"""It learns at a rate in time, so one scan in this long teaches it nearly as much as all do."""
+_DENSE_CYCLES = 30
+"""Quarantine and the search for hidden taps count in scans, so a warm-up's last are all run."""
+_GAP_CYCLES = 3
+
+
+class Turn(NamedTuple):
+    """One cycle, with its advice if it has an estimate."""
+
+    mark: int
+    seconds: float
+    """That it stands for: since the cycle before, or the usual time if it follows a gap."""
+    channels: tuple[Channel, ...]
+    cycle: CycleResult
+    advice: AdviceResult | None
+
+    @property
+    def results(self) -> list[Result]:
+        return [self.cycle, self.advice] if self.advice else [self.cycle]
+
+
+def replay(feeder: Feeder, path: Path, zone: tzinfo | None = None) -> Iterator[Result]:
+    """The results of a recording or a table of readings. Every estimate is followed by advice."""
+    for turn in play_rest(open_tape(feeder, path, Window(), zone=zone), None, None):
+        yield from turn.results
+
+
+def play_rest(tape: Tape, after: int | None, warm_up_s: float | None) -> Iterator[Turn]:
+    """All that follows a mark, as one stretch."""
+    for stretch in list(tape.cut(after, sys.maxsize)):
+        yield from play(tape, stretch, warm_up_s)
+
+
+def play(
+    tape: Tape,
+    stretch: Stretch,
+    warm_up_s: float | None,
+    on_step: Callable[[], None] = lambda: None,
+) -> Iterator[Turn]:
+    """An infinite warm-up leaves no scan out, and so gives the results of an unbroken replay."""
+    feeder, adviser, played = tape.feeder, Adviser(tape.feeder), 0
+    if warm_up_s is None:
+        warm_up_s = max(_WARM_UP_S, _WARM_UP_CYCLES * tape.usual_s)
+    steps = tape.steps(stretch, warm_up_s)
+    before: datetime | None = None
+    for step in steps if math.isinf(warm_up_s) else _thinned(steps):
+        on_step()
+        if step.is_fresh:
+            cycle, before = Cycle(feeder), None
+        result = cycle.run(step.intake)
+        if step.is_wanted:
+            played += 1
+            advice = adviser.advise(result) if result.estimate is not None else None
+            seconds = _stands_for(tape, before, result.time)
+            yield Turn(step.mark, seconds, step.intake.scan.channels, result, advice)
+        before = result.time
+    if played != stretch.cycles:
+        raise InputError(f"{feeder.name}: the recording changed as it was replayed; replay a copy")
+
+
+def _thinned(steps: Iterable[Step]) -> Iterator[Step]:
+    """Of a warm-up, one scan a minute, each that shows switching, and all of the last few."""
+    last_few: deque[Step] = deque()
+    positions, known, kept_s = Positions(), dict[Channel, float](), -math.inf
+    for step in steps:
+        last_few.append(step)
+        if step.is_wanted:
+            yield from last_few
+            last_few.clear()
+        elif len(last_few) > _DENSE_CYCLES:
+            oldest = last_few.popleft()
+            now, time_s = positions.of(oldest.intake), oldest.intake.scan.time.timestamp()
+            has_moved = not now.items() <= known.items()
+            if oldest.is_fresh or has_moved or abs(time_s - kept_s) >= _SPARSE_S:
+                known, kept_s = known | now, time_s
+                yield oldest
+
+
+def _stands_for(tape: Tape, before: datetime | None, time: datetime) -> float:
+    longest_s = max(_GAP_CYCLES * tape.usual_s, tape.feeder.settings.max_age_s)
+    elapsed_s = (time - before).total_seconds() if before else 0.0
+    return elapsed_s if 0 < elapsed_s <= longest_s else tape.usual_s
