@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederscope.errors import InputError
-from feederscope.files.times import format_time, from_us, to_us
+from feederscope.files.times import format_time, from_us
 from feederscope.numerics.arrays import Floats
 
 BLOCK_NUMBERS = 65_536
