@@ -1,0 +1,91 @@
+"""What each release stored must open whole in this one. `make.py` wrote the folders."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from feederscope.adapters import recording
+from feederscope.adapters.recording import Frame, Recorder, Run, read_frames
+from feederscope.adapters.results import CycleResult
+from feederscope.services import history, journal
+from feederscope.services.alarms import Alarms
+from feederscope.services.archive import Archive
+from feederscope.services.history import History, read_history
+from feederscope.services.journal import Journal
+from feederscope.services.replay import replay
+from feederscope.services.site import load_site
+from tests.services.sites import at, samples
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/truth.json"))
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda path: path.name)
+def stored(request, tmp_path_factory):
+    """The release's site with its files in place, and the truth of its two good cycles."""
+    folder = shutil.copytree(request.param, tmp_path_factory.mktemp("stored") / "site")
+    for dump in folder.glob("*.sql"):
+        with closing(sqlite3.connect(dump.with_suffix(".sqlite"))) as database:
+            database.executescript(dump.read_text())
+    return load_site(folder / "daemon.toml"), json.loads((folder / "truth.json").read_text())
+
+
+@pytest.mark.parametrize("module", [history, recording, journal], ids=lambda each: each.FORMAT.name)
+def test_the_present_format_is_among_those_kept(module):
+    dumps = [(folder / f"{module.FORMAT.name}.sql").read_text() for folder in RELEASES]
+    assert any(f"user_version = {len(module.FORMAT.steps)};" in dump for dump in dumps)
+
+
+def test_the_recording_opens_replays_and_grows(stored):
+    site, truth = stored
+    path = site.config.recording.path
+    frames = list(read_frames(path, "north"))
+    assert [frame.time for frame in frames] == [at(0), at(1), at(2), at(2.5)]
+    assert [frame.is_cycle for frame in frames] == [True, True, True, False]
+    assert [frame.samples["value"].tolist() for frame in frames[1:3]] == [
+        each["values"] for each in truth
+    ]
+    assert frames[2].held["value"].tolist() == truth[0]["values"]
+    assert set(frames[2].samples["arrival_s"]) == {at(2).timestamp()}
+    assert frames[2].ordered_kvar == {"der.pv": 0.0}
+
+    _, *cycles = (each for each in replay(site.feeders[0], path) if isinstance(each, CycleResult))
+    for cycle, facts in zip(cycles, truth, strict=True):
+        assert cycle.estimate.v_pu == pytest.approx(facts["v_pu"], abs=2e-4)
+
+    with closing(Recorder(site.config.recording)) as recorder:
+        recorder.write(Frame(Run("north", at(3), frames[0].run.signals), at(3), samples([1.0], 3)))
+    assert len(list(read_frames(path, "north"))) == len(frames) + 1
+
+
+def test_the_history_opens_and_grows_and_keeps_its_spool(stored):
+    site, truth = stored
+    path = site.config.history.path
+    failed, *cycles = read_history(path, "north")
+    assert (failed.time, failed.summary["failure"]["cause"]) == (at(0), "no_readings")
+    for cycle, facts in zip(cycles, truth, strict=True):
+        assert cycle.summary["figures"]["consistent"]
+        assert cycle.tables.keys() >= {"readings", "voltages", "flows", "ders", "controls", "loads"}
+        assert cycle.tables["voltages"]["v_pu"] == pytest.approx(facts["v_pu"], abs=2e-4)
+        assert cycle.tables["readings"]["value"] == pytest.approx(facts["values"])
+    calm, overloaded = read_history(path, "north", "advice")
+    assert not calm.summary["figures"]["violations"]
+    assert overloaded.tables["actions"]["element"] == ["load.end"]
+    assert len(Archive(path).trend("north", "bus.end")["value"]) == 2 * 3
+
+    with closing(History(path)) as writer:
+        writer.write(CycleResult("north", at(3), {}))
+    assert [each.time for each in read_history(path, "north")] == [at(k) for k in range(4)]
+    with closing(history.FORMAT.open(path, write=False)) as database:
+        assert database.execute("SELECT count(*) FROM unsent").fetchone() == (2,)
+
+
+def test_the_journal_keeps_its_events_and_alarms(stored):
+    site, _ = stored
+    with closing(Journal(site.config.journal)) as opened:
+        (event,), (alarm,) = opened.events(), Alarms(opened, site.config.alarms).current()
+    assert (event.time, event.kind, event.message) == (at(2), "alarm", "too much current")
+    assert (alarm.raised, alarm.element, alarm.active) == (at(2), "line.tail", True)
