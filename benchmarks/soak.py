@@ -11,6 +11,7 @@ import argparse
 import asyncio
 import json
 import re
+import signal
 import sys
 import tempfile
 import time
@@ -26,6 +27,7 @@ from feederscope.adapters.recording import read_frames
 from feederscope.files.toml import read_toml
 from feederscope.services.config import Config
 from feederscope.simulators.lab import Lab
+from feederscope.simulators.scenario import BadMeter, Scenario
 from feederscope.simulators.starter import daemon_toml, start_from_config
 from tests.servers import Influxd, Mosquitto
 
@@ -40,6 +42,7 @@ class CountingLab(Lab):
     def __init__(self, bench):
         super().__init__(bench)
         self.sent = []
+        self.load = next(p.channel[0] for p in bench.points if p.channel[0].startswith("load."))
 
     async def publish(self, step):
         self.sent.append((time.time(), int((~step.silent).sum())))
@@ -103,11 +106,20 @@ async def scrape(http):
     return values
 
 
+async def warm_up(lab, http):
+    """A new installation compiles the search for bad data when it first meets some."""
+    fault = BadMeter(kind="bad_meter", at_s=0, for_s=2, element=lab.load, quantity="p", gain=-20)
+    lab.play(Scenario(events=[fault]))
+    first = (await scrape(http))["cycles_total"]
+    while (await scrape(http))["cycles_total"] < first + WARM_UP_CYCLES:
+        await lab.run(2)
+
+
 async def soak(bench, path, duration_s):
     async with daemon_process(path) as (child, http), CountingLab(bench) as lab:
         while not (await http.get("/readyz")).is_success:
             await lab.run(2)
-        await lab.run(WARM_UP_CYCLES)
+        await warm_up(lab, http)
         started, scrapes = time.time(), [await scrape(http)]
         running = asyncio.create_task(lab.run(duration_s))
         while not running.done():
@@ -156,6 +168,8 @@ def report(path, started, took_s, sent, scrapes, peak_mb):
             mean_ms = 1000 * change(f"stage_seconds_sum{stage}") / count
             rows.append((f"Stage {stage}: runs, and mean ms", f"{count:.0f}, {mean_ms:.0f}"))
     table(("Figure", "Value"), rows)
+    log = path.with_suffix(".log").read_text().splitlines()
+    print("", *[line[:200] for line in log if " WARNING " in line][:10], sep="\n")
     is_flat = quarters[3] - quarters[1] < FLAT_MB
     is_loaded = sent / took_s > 0.98 * READINGS_A_SECOND
     return is_loaded and sent == recorded and on_time >= 0.99 and is_flat and peak_mb < 1e9 / 2**20
@@ -166,6 +180,7 @@ def main():
     parser.add_argument("--duration", type=float, default=600, help="in seconds, after warming up")
     parser.add_argument("--influxdb", action="store_true", help="write to Debian's InfluxDB too")
     arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers are stopped
     machine()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="feederscope-soak-")))

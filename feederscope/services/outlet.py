@@ -72,3 +72,4 @@ class Outlet(Generic[Item]):
                 self._on_loss()
                 is_bug = not isinstance(error, FeederscopeError)
                 self._throttle.warn(f"{self._name}: {error}", traceback=is_bug)
+            del item  # it may hold a factorisation, and the next may be long in coming
