@@ -27,11 +27,11 @@ FEEDER = IEEE / "8500-Node/Master-unbal.dss"
 CYCLES = 10
 DRAWN = "fs-map[data-drawn=state]"
 NEXT_FRAME = "() => new Promise(done => requestAnimationFrame(() => setTimeout(done)))"
-# One movement in each frame, for 240 frames. The map gets a real drag's events.
+# One movement in each frame, for four seconds. The map gets a real drag's events.
 PAN = """async () => {
     const map = document.querySelector("fs-map"), svg = document.querySelector("svg");
     const times = [];
-    for (let k = 0; k <= 240; k++) {
+    for (let k = 0; k < 20 || times.at(-1) - times[0] < 4000; k++) {
         times.push(await new Promise(requestAnimationFrame));
         const [x, y] = [150 * Math.sin(k / 20), 80 * Math.sin(k / 13)];
         const at = {clientX: 600 + x, clientY: 500 + y};
@@ -64,7 +64,10 @@ def drawing(url, svg, shots):
         first, _ = seconds(lambda: load(url, DRAWN))
         taken, frames = {}, {}
         for name, target in {"SVG": (svg.as_uri(), "svg"), "console": (url, DRAWN)}.items():
-            runs = [seconds(lambda target=target: load(*target))[0] for _ in range(3)]
+            runs = [
+                seconds(lambda target=target: load(*target))[0]
+                for _ in range(3 if name == "console" else 1)
+            ]
             taken[name] = statistics.median(runs)
             page.mouse.move(600, 500)
             page.mouse.down()

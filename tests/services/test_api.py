@@ -103,6 +103,13 @@ async def test_pictures_trends_and_studies(running):
     assert plan["summary"]["dark_loads"] == ["load.end"]
     assert (await http.post(f"{NORTH}/reconfiguration", json={})).json()["summary"]["feasible"]
     assert (await http.post(f"{NORTH}/harmonics", json={})).json()["summary"]["has_sources"]
+    for route, body, field in [
+        ("restoration", {"faults": ["line.nowhere"]}, "faults"),
+        ("reconfiguration", {"locked": ["line.nowhere"]}, "locked"),
+        ("harmonics", {"bus": "nowhere"}, "bus"),
+    ]:
+        reply = await http.post(f"{NORTH}/{route}", json=body)
+        assert (reply.status_code, reply.json()["detail"][0]["loc"]) == (422, ["body", field])
     paths = (await http.get("/openapi.json")).json()["paths"]
     assert "/api/v1/feeders/{name}/stream" in paths
 
@@ -122,9 +129,6 @@ async def test_bad_parameters_are_named(running):
         ("what-if", {"changes": [change, wrong_tap]}, ["changes", 1]),
         ("what-if", {"changes": [change | {"value": 0.5}]}, ["changes", 0]),
         ("what-if", {"changes": [change | {"quantity": "scale"}]}, ["changes", 0]),
-        ("restoration", {"faults": ["line.nowhere"]}, ["faults"]),
-        ("reconfiguration", {"locked": ["line.nowhere"]}, ["locked"]),
-        ("harmonics", {"bus": "nowhere"}, ["bus"]),
     ]:
         reply = await http.request(
             "POST" if body else "GET",
@@ -151,3 +155,19 @@ async def test_the_stream_sends_changes_and_a_slow_reader_skips_cycles(running):
         found = await anext(data)
     assert ["tables", "readings", "element"] not in [path for path, *_ in found]
     assert Live(**applied(picture, found)).time >= passed
+
+
+async def test_advice_to_close_a_resonant_bank_comes_with_a_warning(tmp_path, mosquitto):
+    """The bank's 74 ohms resonate with 3 ohms at the fifth, and 8 to earth at the third."""
+    path = write_site(tmp_path, mosquitto.port)
+    with (tmp_path / "feeder.dss").open("a") as script:
+        script.write("new capacitor.big bus1=end kv=12.47 kvar=2100 states=[0]")
+    config = path.read_text().replace('limits.amps."line.tail" = 35', "limits.v_min_pu = 0.99")
+    path.write_text(config.replace('flexible_loads = ["load.end"]', "capacitors = true"))
+    site = load_site(path)
+    await publish(mosquitto.port, tmp_path.name, true_values(site.feeders[0])[1])
+    async with Daemon(site) as daemon, httpx.AsyncClient(trust_env=False, timeout=None) as http:
+        await until(lambda: daemon.desk.station("north").board.read().advice)
+        warnings = (await http.get(f"{daemon.url}{NORTH}/resonance-warnings")).json()
+    assert [each["order"] for each in warnings] == [3, 5]
+    assert warnings[0]["banks"] == ["capacitor.big"]

@@ -26,8 +26,8 @@ def value_in(state: State, violation: Violation) -> float | None:
     circuit, (element, quantity, phase) = state.circuit, violation[:3]
     nodes, conductors = circuit.numbering, circuit.conductors
     if quantity == "v":
-        own = nodes.of_bus(element.removeprefix("bus."))
-        k = next(node for node in own if nodes.phase_name[node] == phase)
+        at_bus = nodes.of_bus(element.removeprefix("bus."))
+        k = next(node for node in at_bus if nodes.phase_name[node] == phase)
         return float(state.v_pu[k]) if state.injections.equations.topology.grounded[k] else None
     if quantity == "i":
         own = [k for k in conductors.of(element) if nodes.phase_name[conductors.node[k]] == phase]

@@ -1,82 +1,76 @@
-"""Where a feeder's studies run: one at a time, on a circuit of their own, after the estimates."""
+"""Where a feeder's studies run, out of the cycle's way."""
 
 import threading
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from feederscope.errors import FeederscopeError
 from feederscope.files.output import Table
 from feederscope.network.circuit import Circuit
 from feederscope.network.point import OperatingPoint
 from feederscope.powerflow import PowerFlow, State
+from feederscope.services.analyses.child import Child, UnavailableError
 from feederscope.services.site import Feeder
 from feederscope.services.stored_point import stored_point
 
-SEARCH_WITHIN_S = 30.0
-_WAIT_FOR_TURN_S = 40.0
-_MOST_WAITING = 4
-"""Each holds one of the HTTP server's threads."""
+Answer = TypeVar("Answer")
 
-
-class BusyError(FeederscopeError):
-    """Other studies of the feeder have not finished."""
+_MOST_AT_ONCE = 6
+"""Running or waiting. Each holds one of the HTTP server's threads."""
 
 
 class Workbench:
-    """Its circuit is a second compilation, so no study evicts the equations that the cycle keeps.
+    """Load flows run here, on a second compilation, so none evicts the cycle's equations.
 
-    `must_stop` pauses while an estimate is under way, and is true once the daemon is stopping.
+    `give_way` pauses while an estimate is under way. Longer studies run in a process of their own.
     """
 
-    def __init__(self, feeder: Feeder, must_stop: Callable[[], bool]) -> None:
-        self.feeder = feeder
-        self._must_stop = must_stop
-        self._places = threading.Semaphore(1 + _MOST_WAITING)
-        self._turn = threading.Lock()
-        self._deadline = 0.0
+    def __init__(
+        self, feeder: Feeder, give_way: Callable[[], None], is_retired: Callable[[], bool]
+    ) -> None:
+        self._feeder, self._give_way, self._is_retired = feeder, give_way, is_retired
+        self._places = threading.Semaphore(_MOST_AT_ONCE)
+        self._solving, self._asking = threading.Lock(), threading.Lock()
+        self._child: Child | None = None
 
     @cached_property
-    def flow(self) -> PowerFlow:
-        return PowerFlow(Circuit(self.feeder.circuit.network))
+    def _flow(self) -> PowerFlow:
+        return PowerFlow(Circuit(self._feeder.circuit.network))
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Everything else here is for use inside a turn."""
-        busy = BusyError(f"other studies of {self.feeder.name} are under way; ask again shortly")
+    def place(self) -> Iterator[None]:
         if not self._places.acquire(blocking=False):
-            raise busy
+            raise UnavailableError(f"{_MOST_AT_ONCE} studies of this feeder are under way")
         try:
-            if not self._turn.acquire(timeout=_WAIT_FOR_TURN_S):
-                raise busy
-            try:
-                self._deadline = time.monotonic() + SEARCH_WITHIN_S
-                yield
-            finally:
-                self._turn.release()
+            yield
         finally:
             self._places.release()
 
-    def should_stop(self) -> bool:
-        return self._must_stop() or time.monotonic() > self._deadline
-
-    def give_way(self) -> None:
-        self._must_stop()
+    def study(self, job: Callable[..., Answer], *points: OperatingPoint, **given: Any) -> Answer:
+        """What one of `jobs` makes of the points' load flows."""
+        with self._asking:
+            if self._is_retired():
+                raise UnavailableError("the daemon is stopping or reloading")
+            if not (self._child and self._child.is_alive):
+                self._child = Child(self._feeder.circuit.network, self._is_retired)
+            return self._child.ask(job, points, given)
 
     def solve(self, point: OperatingPoint, controls: bool = False) -> State:
         """The load flow of a point of this circuit, or of the cycle's."""
-        self.give_way()
-        return self.flow.solve_at(replace(point, circuit=self.flow.circuit), controls)
+        with self._solving:
+            self._give_way()
+            return self._flow.solve_at(replace(point, circuit=self._flow.circuit), controls)
 
-    def recall(self, tables: Mapping[str, Table]) -> State:
-        """The load flow of a cycle that the history keeps."""
-        self.give_way()
-        readings = _as_estimated(tables["readings"])
-        return self.solve(stored_point(self.flow, {**tables, "readings": readings}))
+    def recall(self, tables: Mapping[str, Table]) -> OperatingPoint:
+        """The operating point of a cycle that the history keeps."""
+        with self._solving:
+            self._give_way()
+            readings = _as_estimated(tables["readings"])
+            return stored_point(self._flow, {**tables, "readings": readings})
 
 
 def _as_estimated(readings: Table) -> Table:

@@ -40,7 +40,7 @@ class Diagram:
         for row, name in enumerate(self._names):
             self._rows.setdefault(name, []).append(row)
         self._matched: tuple[Table, Ints, Ints, Floats] | None = None
-        poles = [
+        poles: list[Ints | list[int]] = [
             circuit.contacts_of(circuit.element(name)) if name in circuit.contacts else []
             for name in self._names
         ]
@@ -51,6 +51,7 @@ class Diagram:
     def document(self) -> dict[str, Any]:
         circuit, limits = self._circuit, self._feeder.settings.limits
         nodes, network = circuit.numbering, circuit.network
+        is_live = circuit.equations(circuit.nominal).topology.energized
         x, y = _fitted(layout(network), [bus.name for bus in nodes.buses])
         return {
             "name": self._feeder.name,
@@ -68,6 +69,7 @@ class Diagram:
             "nodes": {
                 "bus": nodes.bus[: nodes.visible].tolist(),
                 "phase": nodes.phase_name[: nodes.visible].tolist(),
+                "normally_live": is_live[: nodes.visible].astype(int).tolist(),
             },
             "branches": self._branches(),
             "devices": self._devices(),

@@ -30,7 +30,7 @@ class Network(BaseModel):
     v_max_pu: float
     notes: list[str]
     buses: Columns = Field(description="`name`, `x`, `y` (upwards), `base_kv` and `exempt`.")
-    nodes: Columns = Field(description="`bus`, as a row of `buses`, and `phase`.")
+    nodes: Columns = Field(description="`bus`, as a row of `buses`, `phase` and `normally_live`.")
     branches: Columns = Field(
         description="`name`, `kind`, `near`, `far`, `phases`, `length_km` and `normally_closed`."
     )

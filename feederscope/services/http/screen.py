@@ -41,7 +41,7 @@ class Screen:
 
     def __init__(self, desk: Desk, station: Station, stopping: threading.Event) -> None:
         self.desk, self.station, self._stopping = desk, station, stopping
-        self.workbench = Workbench(station.feeder, self._must_stop)
+        self.workbench = Workbench(station.feeder, desk.priority.give_way, lambda: self.is_retired)
         self._cycle = Latest(lambda last, good: pictures.of_cycle(self.diagram, last, good))
         self._advice = Latest(pictures.of_advice)
 
@@ -98,10 +98,6 @@ class Screen:
         if entry := self.desk.archive.cycle_at(self.station.name, time):
             return entry
         raise HTTPException(404, f"time: the history has no cycle at or before {time.isoformat()}")
-
-    def _must_stop(self) -> bool:
-        self.desk.priority.give_way()
-        return self.is_retired
 
 
 async def _desk(request: Request) -> Desk:

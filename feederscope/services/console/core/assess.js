@@ -17,7 +17,7 @@ export function assess(model, picture) {
 }
 
 function assessment(model, picture) {
-  const buses = model.buses.map((bus) => condition(bus, picture.nodes));
+  const buses = model.buses.map((bus) => condition(bus, model.nodes, picture.nodes));
   for (const bus of model.buses.filter((each) => !each.nodes.length)) {
     // A bus that a reader made has no values of its own.
     const way = bus.branches.find((branch) => picture.branches.closed[branch.row]);
@@ -30,7 +30,7 @@ function assessment(model, picture) {
   const heavier = (a, b) => loading[b.row] - loading[a.row];
   return {
     buses,
-    dead: where((at) => at.dead),
+    dead: where((at) => at.dead && at.lostPhase),
     partlyDead: where((at) => at.lostPhase && !at.dead),
     unobserved: where((at) => at.unknown),
     low: where((at, bus) => !bus.exempt && at.low < model.vMin),
@@ -41,19 +41,20 @@ function assessment(model, picture) {
   };
 }
 
-function condition(bus, { v_pu, sigma_pu }) {
+/** A node that the model itself leaves without supply is dead, but nothing has been lost there. */
+function condition(bus, nodes, { v_pu, sigma_pu }) {
   const at = { low: Infinity, high: -Infinity, sigma: 0, lostPhase: false, unknown: false };
   for (const node of bus.nodes) {
     const v = v_pu[node];
     if (v == null) at.unknown = true;
-    else if (!isLive(v)) at.lostPhase = true;
+    else if (!isLive(v)) at.lostPhase ||= Boolean(nodes[node].normally_live);
     else {
       at.low = Math.min(at.low, v);
       at.high = Math.max(at.high, v);
       at.sigma = Math.max(at.sigma, sigma_pu?.[node] ?? 0);
     }
   }
-  at.dead = at.lostPhase && !at.unknown && at.low === Infinity;
+  at.dead = bus.nodes.length > 0 && !at.unknown && at.low === Infinity;
   return at;
 }
 

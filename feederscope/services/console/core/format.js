@@ -43,7 +43,7 @@ export function quantity(kind, value) {
   if (!Number.isFinite(value)) return UNKNOWN;
   if (kind === "status") return value ? "closed" : "open";
   if (kind === "tap") return `tap ${value > 0 ? "+" : ""}${number(value, value % 1 ? 1 : 0)}`;
-  if (kind === "scale") return amount(100 * value, "%");
+  if (kind === "scale") return amount(100 * value, "%", 1);
   return amount(value, READING_UNITS[kind] ?? "");
 }
 

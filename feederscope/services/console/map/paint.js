@@ -23,7 +23,9 @@ export function paint(context, scene, camera, width, height, selected) {
     }
   }
   if (room > DETAIL.label) buses(view, model);
-  scene.flags.forEach((flag, k) => boxes[k] && drawFlag(view, flag, boxes[k]));
+  for (const draw of [drawPole, drawFlag]) {
+    scene.flags.forEach((flag, k) => boxes[k] && draw(view, flag, boxes[k]));
+  }
   return drawn;
 }
 
@@ -153,11 +155,14 @@ function placeFlag(view, { element, text }) {
   return top === undefined ? null : { x, y, left, top, width };
 }
 
-function drawFlag({ context }, { level, text }, { x, y, left, top, width }) {
+function drawPole({ context }, { level }, { x, y, top }) {
   context.beginPath();
   context.moveTo(x, y + (top < y ? -6 : 6));
   context.lineTo(x, top + 10);
   stroke(context, level, 1.5, [], "butt");
+}
+
+function drawFlag({ context }, { level, text }, { left, top, width }) {
   context.beginPath();
   context.roundRect(left, top, width, 20, 4);
   context.fillStyle = colour(level);

@@ -29,7 +29,13 @@ export const SYMBOLS = {
     offset: [15, 0],
     room: 16,
   },
-  meter: { name: "Meter", body: circle(0, 3.5), detail: "M0 0l2-2", offset: [-9, -9], room: 9 },
+  meter: {
+    name: "Meter",
+    body: circle(0, 4.5),
+    detail: "M0 0l2.5-2.5",
+    offset: [-10, -10],
+    room: 9,
+  },
   load: { name: "Load", body: "M-3-2h6l-3 5z", solid: true, offset: [-7, 9], room: 7 },
 };
 

@@ -7,7 +7,7 @@ const TIME_STEPS_S = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 1
 /** `settings` may fix `min` and `max`, ask for a `least` span, or say that values are `time`. */
 export function axis(settings, values, from, to, tickEvery) {
   const [min, max] = range(settings, values);
-  const wanted = (max - min) / Math.max(4, Math.abs(to - from) / tickEvery);
+  const wanted = (max - min) / Math.max(from < to ? 2.5 : 4, Math.abs(to - from) / tickEvery);
   const step = settings.time ? timeStep(wanted) : roundStep(wanted);
   const digits = Math.max(0, -Math.floor(Math.log10(step) + 1e-9));
   const label = settings.time

@@ -155,7 +155,10 @@ function effect(given) {
   if (!broken.length && !given?.figures.actions) return empty("Nothing to compare.");
   return [
     broken.length > 0 && violationTable("Violations", broken, "after" in broken[0]),
-    broken.length > 0 && hint("Each limit is tightened by the uncertainty of the estimate."),
+    broken.length > 0 &&
+      hint(
+        "Each limit is tightened by the uncertainty of the estimate. These figures follow every cycle; a proposal is kept for as long as it still does the job.",
+      ),
     given.before && section("The whole feeder", comparison(given.before, given.after)),
   ];
 }

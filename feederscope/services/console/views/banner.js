@@ -34,7 +34,12 @@ export function banner() {
       return band("warning", "Stale data.", h("span", `${cause(live)} ${since}`));
     case "past": {
       const text = `The cycle of ${moment(past.time)} UTC. ${past.failure ? cause(past) : "Alarms and approval stay live."}`;
-      return band("history", "History.", h("span", text), button(`Return to ${present().toLowerCase()}`, goLive));
+      return band(
+        "history",
+        "History.",
+        h("span", text),
+        button(`Return to ${present().toLowerCase()}`, goLive),
+      );
     }
     case "waiting":
       return (

@@ -40,7 +40,11 @@ export function header(current) {
     ),
     state.live && h("span.mode", MODES[state.live.control.mode]),
     isReader && button("Sign in", () => update({ connection: "locked" })),
-    h("span.currency", tag(level, word ?? present()), shown()?.time && h("time", `${clock(shown().time)} UTC`)),
+    h(
+      "span.currency",
+      tag(level, word ?? present()),
+      shown()?.time && h("time", `${clock(shown().time)} UTC`),
+    ),
     iconButton(other, `Use the ${other} theme`, toggleTheme),
   );
 }

@@ -31,6 +31,7 @@ import {
 import { verdictTag } from "./meters.js";
 import { span } from "./timeline.js";
 
+const GAP_WAITS = 3.5;
 const TRENDS = {
   v_pu: { title: "Voltage", unit: "pu", least: 0.01 },
   amps: { title: "Current", unit: "A", least: 2 },
@@ -131,7 +132,11 @@ function values(element, tables) {
     tables.voltages?.bus.length > 0 &&
       table(
         "Voltages",
-        [phase, ["Voltage", voltage, "number"], ["In its limits", errorBar]],
+        [
+          phase,
+          ["near" in element ? "Voltage, far end" : "Voltage", voltage, "number"],
+          ["In its limits", errorBar],
+        ],
         rowsOf(tables.voltages),
       ),
   );
@@ -188,14 +193,22 @@ function trend(element) {
   });
 }
 
+/** Nothing is drawn across a time in which there was no estimate. */
+function withGaps(points) {
+  const waits = points.map((point, k) => point.x - (points[k - 1] ?? point).x);
+  const usual = waits.toSorted((a, b) => a - b)[waits.length >> 1];
+  return points.flatMap((point, k) => (waits[k] > GAP_WAITS * usual ? [null, point] : point));
+}
+
 function trendChart(rows, { title, unit, least }) {
   const series = [...Map.groupBy(rows, (row) => row.phase)].flatMap(([phase, own]) => {
-    const points = own.map(({ time, value, sigma }) => ({
+    const sampled = own.map(({ time, value, sigma }) => ({
       x: Date.parse(time),
       y: value,
       error: halfWidth(sigma),
       tip: () => `${clock(time)} ${phase}\n${estimated(value, sigma, unit)}`,
     }));
+    const points = withGaps(sampled);
     const style = PHASES[phase] ?? { colour: "normal-3" };
     return [
       { kind: "band", colour: style.colour, points },

@@ -53,6 +53,9 @@ export function overview(picture) {
 function summary(picture) {
   const { alarms } = state.live;
   const totals = picture.figures;
+  const isAlarm = ({ elements }) =>
+    alarms.some((alarm) => !alarm.cleared && alarm.element === elements[0]);
+  const findings = picture.findings.filter((finding) => state.past || !isAlarm(finding));
   const derKw =
     picture.tables.ders && rowsOf(picture.tables.ders).reduce((sum, der) => sum + der.p_kw, 0);
   return [
@@ -69,10 +72,10 @@ function summary(picture) {
       alarms.length ? h("ul.rows", alarms.slice(0, MOST_ALARMS).map(alarmRow)) : empty("None"),
       alarms.length > MOST_ALARMS && empty(`${alarms.length - MOST_ALARMS} more under Alarms`),
     ),
-    picture.findings.length > 0 &&
+    findings.length > 0 &&
       section(
         "Findings",
-        picture.findings.map((each) => callout("warning", sentence(each.message))),
+        findings.map((each) => callout("warning", sentence(each.message))),
       ),
   ];
 }

@@ -8,11 +8,13 @@ import { PHASES, chart } from "../parts/chart.js";
 import { card, choice, empty, exportButton, hint } from "../parts/widgets.js";
 
 const SHOWN = { abc: "All phases", a: "a", b: "b", c: "c" };
+const LEVELS = { all: "Every bus", primary: "Over 1 kV" };
 const MOST_DOTS = 1500;
-const [settings, set] = local({ phases: "abc" });
+const [settings, set] = local({ phases: "abc", levels: "all" });
 
 export function profile(picture) {
   const tools = [
+    choice("Voltage levels", LEVELS, settings.levels, (levels) => set({ levels })),
     choice("Phases", SHOWN, settings.phases, (phases) => set({ phases })),
     picture.nodes && exportButton(ofFeeder("tables/voltages"), { time: shownTime() }, "voltages"),
   ];
@@ -66,7 +68,8 @@ function pointsOf(phase, { nodes }, reached, byLength) {
   state.model.nodes.forEach((node, row) => {
     const [y, sigma, x] = [nodes.v_pu[row], nodes.sigma_pu[row], reached.get(node.bus)?.distance];
     if (node.phase !== phase || !isLive(y) || x === undefined) return;
-    const element = state.model.buses[node.bus].name;
+    const { name: element, base_kv } = state.model.buses[node.bus];
+    if (settings.levels === "primary" && base_kv * Math.sqrt(3) <= 1) return;
     const where = () => (byLength ? amount(x, "km", 2) : `${number(x, 0)} branches`);
     const tip = () => `${element} ${phase}\n${estimated(y, sigma, "pu")} at ${where()}`;
     points.set(node.bus, { x, y, error: halfWidth(sigma), element, tip });

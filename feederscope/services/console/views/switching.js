@@ -143,6 +143,9 @@ function steps({ time, summary, tables }) {
     callout(summary.feasible ? "info" : "critical", sentence(summary.message)),
     summary.warnings.map((warning) => callout("warning", sentence(warning))),
     rows.length > 0 && table("Switching order", columns, rows),
-    hint(`Advice only, from the cycle of ${moment(time)} UTC. A load flow has checked each step.`),
+    hint(
+      `Advice only, from the cycle of ${moment(time)} UTC.`,
+      rows.length > 0 && " A load flow has checked each step.",
+    ),
   ];
 }

@@ -9,21 +9,14 @@ from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from feederscope.errors import InputError, SolveError
+from feederscope.network.point import OperatingPoint
 from feederscope.optimizer.limits import Violation
-from feederscope.optimizer.reconfiguration import (
-    SwitchingStudy,
-    propose_restoration,
-    reconfigure,
-    restore,
-)
+from feederscope.optimizer.reconfiguration import SwitchingStudy
 from feederscope.optimizer.reconfiguration.plans import table
 from feederscope.optimizer.reconfiguration.study import Restoring, Switching
-from feederscope.powerflow import State
-from feederscope.powerflow.harmonics import resonance_warnings
-from feederscope.services.analyses import what_if
+from feederscope.services.analyses import jobs, what_if
+from feederscope.services.analyses.child import UnavailableError
 from feederscope.services.analyses.comparison import figures_of
-from feederscope.services.analyses.distortion import study_harmonics
-from feederscope.services.analyses.workbench import BusyError
 from feederscope.services.http import pictures, schemas
 from feederscope.services.http.replies import Time, as_json, blaming, refusal
 from feederscope.services.http.screen import Screen, TheScreen
@@ -33,7 +26,7 @@ router = APIRouter(
     tags=["studies"],
     responses={
         409: {"description": "There is no estimate to start from, or no valid answer."},
-        429: {"description": "Too many studies of this feeder are under way."},
+        429: {"description": "The study cannot be run now; ask again."},
     },
 )
 
@@ -70,7 +63,8 @@ class HarmonicsRequest(Start):
 @router.post("/what-if", response_model=schemas.WhatIf)
 def suppose(screen: TheScreen, request: WhatIfRequest) -> Response:
     """The load flow with other switch positions, taps or loads."""
-    with _studying(screen, request.time) as (time, before):
+    with _studying(screen, request.time) as (time, start):
+        before = screen.workbench.solve(start)
         try:
             point = what_if.supposed(before.point, request)
         except what_if.ChangeError as error:
@@ -85,9 +79,9 @@ def suppose(screen: TheScreen, request: WhatIfRequest) -> Response:
 @router.post("/reconfiguration", response_model=schemas.Study)
 def reconfiguration(screen: TheScreen, request: ReconfigurationRequest) -> Response:
     """The radial topology with the least losses, and the switching order that reaches it."""
-    with _studying(screen, request.time) as (time, state), blaming("body", "locked"):
-        plan = reconfigure(state, _switching(screen, request), screen.workbench.should_stop)
-        return as_json({"time": time, "summary": plan.summary(), "tables": plan.tables()})
+    with _studying(screen, request.time) as (time, point), blaming("body", "locked"):
+        plan = screen.workbench.study(jobs.least_losses, point, study=_switching(screen, request))
+    return as_json({"time": time, **plan})
 
 
 @router.post("/restoration", response_model=schemas.Study)
@@ -97,25 +91,23 @@ def restoration(screen: TheScreen, request: RestorationRequest) -> Response:
     study = _switching(screen, request).model_copy(update={"restoration": restoring})
     given = [name for name in ("faults", "priorities", "locked") if getattr(request, name)]
     place = ("body", *given) if len(given) == 1 else ("body",)
-    good, should_stop = screen.station.board.read().good, screen.workbench.should_stop
+    good = screen.station.board.read().good
     findings = good.findings if good and not request.time else ()
-    with _studying(screen, request.time) as (time, state), blaming(*place):
-        if request.faults:
-            plan = restore(state, request.faults, study, should_stop)
-        elif proposed := propose_restoration(state, findings, study, should_stop):
-            plan = proposed
-        else:
-            raise HTTPException(409, "that cycle shows no outage; name a fault to plan for")
-        return as_json({"time": time, "summary": plan.summary(), "tables": plan.tables()})
+    with _studying(screen, request.time) as (time, point), blaming(*place):
+        plan = screen.workbench.study(
+            jobs.restoration, point, study=study, faults=request.faults, findings=findings
+        )
+    if plan is None:
+        raise HTTPException(409, "that cycle shows no outage; name a fault to plan for")
+    return as_json({"time": time, **plan})
 
 
 @router.post("/harmonics", response_model=schemas.Study)
 def harmonics(screen: TheScreen, request: HarmonicsRequest) -> Response:
     """Distortion against IEEE 519, with the spectrum and the impedance scan of one bus."""
-    give_way = screen.workbench.give_way
-    with _studying(screen, request.time) as (time, state), blaming("body", "bus"):
-        summary, tables = study_harmonics(state, request.bus, request.max_order, give_way)
-    return as_json({"time": time, "summary": summary, "tables": tables})
+    with _studying(screen, request.time) as (time, point), blaming("body", "bus"):
+        given = request.model_dump(exclude={"time"})
+        return as_json({"time": time, **screen.workbench.study(jobs.harmonics, point, **given)})
 
 
 @router.get("/resonance-warnings")
@@ -124,10 +116,10 @@ def resonances(screen: TheScreen) -> list[schemas.Resonance]:
     result = screen.station.board.read().advice
     if not (result and result.advice):
         raise HTTPException(409, "there is no advice to check for resonance")
-    with _turn(screen):
-        states = result.advice.before, result.advice.after
-        found = resonance_warnings(*(screen.workbench.solve(state.point) for state in states))
-    return [schemas.Resonance(**each._asdict(), message=str(each)) for each in found]
+    with _place(screen):
+        points = result.advice.before.point, result.advice.after.point
+        found = screen.workbench.study(jobs.resonances, *points)
+    return list(map(schemas.Resonance.model_validate, found))
 
 
 @router.get("/schedule")
@@ -146,34 +138,32 @@ def _switching(screen: Screen, request: ReconfigurationRequest) -> SwitchingStud
 
 
 @contextmanager
-def _turn(screen: Screen) -> Iterator[None]:
+def _place(screen: Screen) -> Iterator[None]:
     try:
-        with screen.workbench.turn():
+        with screen.workbench.place():
             yield
-    except BusyError as error:
+    except UnavailableError as error:
         raise HTTPException(429, str(error), {"Retry-After": "5"}) from None
     except SolveError as error:
         raise HTTPException(409, f"there is no valid answer: {error}") from None
 
 
 @contextmanager
-def _studying(screen: Screen, time: datetime | None) -> Iterator[tuple[datetime, State]]:
-    """A turn at the workbench, with the time and the load flow of the cycle to start from."""
-    with _turn(screen):
+def _studying(screen: Screen, time: datetime | None) -> Iterator[tuple[datetime, OperatingPoint]]:
+    """A place at the workbench, with the time and the point of the cycle to start from."""
+    with _place(screen):
         yield _recalled(screen, time) if time else _latest(screen)
 
 
-def _latest(screen: Screen) -> tuple[datetime, State]:
+def _latest(screen: Screen) -> tuple[datetime, OperatingPoint]:
     status = screen.station.board.read()
     if status.stale or not (status.good and status.good.estimate):
         raise HTTPException(409, "there is no current estimate; give the time of an earlier cycle")
     _check_consistent(status.good.figures["consistent"])
-    return status.good.time, screen.workbench.solve(
-        (status.good.flow or status.good.estimate).point
-    )
+    return status.good.time, (status.good.flow or status.good.estimate).point
 
 
-def _recalled(screen: Screen, time: datetime) -> tuple[datetime, State]:
+def _recalled(screen: Screen, time: datetime) -> tuple[datetime, OperatingPoint]:
     entry = screen.stored(time)
     if failure := entry.summary["failure"]:
         raise HTTPException(409, f"that cycle has no estimate: {failure['message']}")
