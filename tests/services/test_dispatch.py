@@ -32,7 +32,8 @@ def now():
 def write_commanded_site(folder, source, row, mode, port=1883, more=""):
     """The small feeder, with the `scale` of its flexible load writable."""
     path = write_site(folder, port, source + more)
-    control = f'control = {{ mode = "{mode}", delay_s = 0, settle_s = 0, max_age_s = 1000 }}\n'
+    waits = "delay_s = 0, settle_s = 0, max_age_s = 1000, release_after_s = 1000"
+    control = f'control = {{ mode = "{mode}", {waits} }}\n'
     text = path.read_text().replace("controls =", f"{control}controls =")
     path.write_text(text.replace("[http]", "[http]\nlocal_operator = true"))
     header, *rows = (folder / "points.csv").read_text().splitlines()

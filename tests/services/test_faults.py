@@ -88,7 +88,7 @@ async def test_nothing_is_lost_or_repeated(tmp_path):
     with broker, influx:
         influx.create_database("d")
         async with daemon_process(path, "first") as first:
-            await send(1.0)
+            await send(0.8)
             light_kw = await until(lambda: last_cycle().get("load_kw"))
             await until(lambda: influx.query("SELECT * FROM voltage LIMIT 1", "d"))
             influx.stop()
@@ -96,7 +96,7 @@ async def test_nothing_is_lost_or_repeated(tmp_path):
             await first.logs("alarm: results wait in the spool")
             await first.logs("alarm: source meters")
             broker.start()
-            await send(1.1)
+            await send(0.9)
             await until(lambda: last_cycle().get("load_kw", 0) > 1.05 * light_kw)
 
             async with aiomqtt.Client(HOST, broker.port) as device:
@@ -107,7 +107,7 @@ async def test_nothing_is_lost_or_repeated(tmp_path):
                 first.child.kill()  # between the command and its read-back, with the spool full
                 await first.child.wait()
                 await device.publish("state", command.payload, qos=1, retain=True)
-                await send(1.15)
+                await send(0.9)
                 influx.start()
 
                 async with daemon_process(path, "second") as second:
