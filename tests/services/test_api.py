@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import threading
 from contextlib import aclosing
 
@@ -141,7 +142,9 @@ async def test_bad_parameters_are_named(running):
     assert (await http.post(f"{NORTH}/what-if", json={"load_scale": 100})).status_code < 500
     assert (await http.post(f"{NORTH}/approve", json={"proposal": "x"})).status_code == 403
     assert (await http.post("/api/v1/alarms/1/acknowledge")).status_code == 403
-    assert (await http.get("/console/%2e%2e/desk.py")).status_code == 404
+    script = re.search(r'src="(.*)main.js"', (await http.get("/")).text)[1]
+    assert (await http.get(f"/{script}main.js")).status_code == 200
+    assert (await http.get(f"/{script}%2e%2e/desk.py")).status_code == 404
 
 
 async def test_the_stream_sends_changes_and_a_slow_reader_skips_cycles(running):

@@ -1,5 +1,6 @@
 """The console's own files, which are the package's data."""
 
+import hashlib
 from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
@@ -16,30 +17,37 @@ _HEADERS = {
     "frame-ancestors 'none'; require-trusted-types-for 'script'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-cache",
 }
 
 
 @router.get("/")
-async def page() -> Response:
-    return await file("index.html")
+def page() -> Response:
+    """Its links hold a digest of all the files, so a browser may keep those for ever."""
+    html = _files()["index.html"].replace(b'"console/', f'"console/{_digest()}/'.encode())
+    return Response(html, 200, _HEADERS | {"Cache-Control": "no-cache"}, "text/html")
 
 
-@router.get("/console/{path:path}")
-async def file(path: str) -> Response:
-    if path not in _files():
+@router.get("/console/{digest}/{path:path}")
+async def file(digest: str, path: str) -> Response:
+    if digest != _digest() or path not in _files():
         raise HTTPException(404, "the console has no such file")
-    return Response(_files()[path].read_bytes(), 200, _HEADERS, _TYPES[path.rpartition(".")[2]])
+    headers = _HEADERS | {"Cache-Control": "max-age=31536000, immutable"}
+    return Response(_files()[path], 200, headers, _TYPES[path.rpartition(".")[2]])
 
 
 @cache
-def _files() -> dict[str, Traversable]:
-    return dict(_within(files("feederscope.services").joinpath("console"), ""))
+def _files() -> dict[str, bytes]:
+    return dict(sorted(_within(files("feederscope.services").joinpath("console"), "")))
 
 
-def _within(folder: Traversable, prefix: str) -> Iterator[tuple[str, Traversable]]:
+@cache
+def _digest() -> str:
+    return hashlib.blake2b(b"".join(_files().values()), digest_size=6).hexdigest()
+
+
+def _within(folder: Traversable, prefix: str) -> Iterator[tuple[str, bytes]]:
     for entry in folder.iterdir():
         if entry.is_dir():
             yield from _within(entry, f"{prefix}{entry.name}/")
         elif entry.name.rpartition(".")[2] in _TYPES:
-            yield prefix + entry.name, entry
+            yield prefix + entry.name, entry.read_bytes()

@@ -33,9 +33,12 @@ async function connect(name, superseded, onFlow) {
   const feeders = (await get("feeders")).map((feeder) => feeder.name);
   superseded.throwIfAborted();
   update({ feeders, feeder: feeders.includes(name) ? name : feeders[0] });
-  const model = new Model(await get(ofFeeder("network")));
+  const model = get(ofFeeder("network")).then((network) => new Model(network));
+  model.catch(() => {}); // it is awaited below, unless the stream fails first
   for await (const [kind, data] of events(ofFeeder("stream"), superseded)) {
-    if (kind === "picture") update({ model, live: data, past: null, connection: "live" });
+    const indexed = await model;
+    superseded.throwIfAborted();
+    if (kind === "picture") update({ model: indexed, live: data, past: null, connection: "live" });
     if (kind === "changes") update({ live: data.reduce(changed, state.live) });
     onFlow();
   }

@@ -8,7 +8,7 @@ import { paint } from "./paint.js";
 const CLICK_PX = 4;
 const PICK_PX = 10;
 const FRAME_BUDGET_MS = 6; // a slower drawing is moved as a picture while the map is in motion
-const SETTLE_MS = 120;
+const SETTLE_MS = 250;
 const REVEAL_ROOM_PX = 70;
 const KEYS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] };
 
@@ -86,11 +86,13 @@ class OneLine extends Surface {
     this.canvas.style.transform = `translate(${x}px, ${y}px) scale(${k})`;
     if (!this.#isSlow && this.#settling) return;
     clearTimeout(this.#settling);
-    const settle = () => {
-      this.#settling = null;
-      this.draw();
-    };
-    this.#settling = setTimeout(settle, this.#isSlow ? SETTLE_MS : 0);
+    this.#settling = setTimeout(() => this.#settle(), this.#isSlow ? SETTLE_MS : 0);
+  }
+
+  #settle() {
+    clearTimeout(this.#settling);
+    this.#settling = null;
+    this.draw();
   }
 
   #press(event) {
@@ -122,6 +124,7 @@ class OneLine extends Surface {
     if (this.#drag?.travel < CLICK_PX)
       this.#spec.onPick(this.#pick(...this.pointOf(event))?.name ?? null);
     this.#drag = null;
+    if (this.#settling) this.#settle();
   }
 
   #wheel(event) {

@@ -8,6 +8,7 @@ import { button, iconButton, select, tag } from "../parts/widgets.js";
 import { currency } from "./banner.js";
 import { offered } from "./index.js";
 
+const LOGO = new URL("../icon.svg", import.meta.url).href;
 const MODES = { advice: "Advice only", approve: "Approval mode", automatic: "Automatic control" };
 const CURRENCIES = {
   live: ["ok"],
@@ -24,7 +25,7 @@ export function header(current) {
   return h(
     "header.top",
     { key: "header" },
-    h("h1", h("img", { src: "console/icon.svg", alt: "" }), "feederscope"),
+    h("h1", h("img", { src: LOGO, alt: "" }), "feederscope"),
     state.feeders.length > 1
       ? select(
           "Feeder",
