@@ -15,31 +15,38 @@ if TYPE_CHECKING:
     from feederscope.estimator.scan_file import read_scans
     from feederscope.network.channel import Channel
     from feederscope.network.readers import read_network
+    from feederscope.optimizer import Advice, Optimizer, Study
     from feederscope.powerflow import PowerFlow, State
 
 __all__ = [
+    "Advice",
     "Channel",
     "Estimate",
     "Estimator",
     "FeederscopeError",
     "InputError",
+    "Optimizer",
     "PowerFlow",
     "Reading",
     "Scan",
     "SolveError",
     "State",
+    "Study",
     "read_network",
     "read_scans",
 ]
 
 _HOMES = {
+    "Advice": "optimizer",
     "Channel": "network.channel",
     "Estimate": "estimator.estimate",
     "Estimator": "estimator.estimator",
+    "Optimizer": "optimizer",
     "PowerFlow": "powerflow",
     "Reading": "estimator.readings",
     "Scan": "estimator.readings",
     "State": "powerflow",
+    "Study": "optimizer",
     "read_network": "network.readers",
     "read_scans": "estimator.scan_file",
 }

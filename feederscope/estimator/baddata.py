@@ -30,6 +30,36 @@ _ALMOST = 0.9
 _COST_OF_RESCALING = 6.0
 _MIRROR_SIGMAS = 3.0
 
+_FEW_METERS = 500
+
+
+def search(
+    workspace: Workspace,
+    readings: Screened,
+    model: OperatingPoint,
+    demand: Demand,
+    taps: dict[int, Tap],
+) -> Outcome:
+    """Taking the largest residual first can go astray, so two other accounts may be tried.
+
+    Loads may have been bent to fit a bad voltmeter. And where meters are few, errors that agree
+    with each other can outvote sound readings.
+    """
+    outcomes = [Search(workspace, readings, model, demand, taps).run()]
+    first = outcomes[0].problem
+    if first.spared and first.has_suspect_voltmeter:
+        strict = Search(workspace, readings, model, demand, taps)
+        strict.problem.doubts_voltmeters = True
+        outcomes.append(strict.run())
+    if len(first.removed) > 1 and len(first.z) < _FEW_METERS:
+        opposite = Search(workspace, readings, model, demand, taps)
+        opposite.problem.trusted = list(first.removed)
+        outcomes.append(opposite.run())
+    best = min(outcomes, key=lambda outcome: outcome.cost)
+    best.problem.suspects |= first.suspects
+    best.problem.tap_errors |= first.tap_errors
+    return best
+
 
 class Search:
     """One scan under one set of switch states. `taps` are those that are not reported."""
@@ -46,7 +76,7 @@ class Search:
         self._solver = workspace.solver(model, readings.probes)
         self._rows = self._solver.hachtel.rows
         self._y = workspace.start(demand.expected(model))
-        self._problem = Problem(
+        self.problem = Problem(
             self._solver.hachtel, workspace.pseudo, readings, model, demand, self._y
         )
         self._earlier_taps, self._taps = taps, dict(taps)
@@ -55,10 +85,12 @@ class Search:
 
     def run(self, tests: bool = True) -> Outcome:
         """Without `tests`, every reading is believed: plain weighted least squares."""
-        if self._problem.generation.size:
-            self._problem.expect_generation(self._workspace.load_flow(self._problem.expected))
+        if self.problem.generation.size:
+            self.problem.expect_generation(self._workspace.load_flow(self.problem.expected))
         for rounds_left in reversed(range(_MOST_ROUNDS if tests else 1)):
             targets, fit = self._solve()
+            # More rejections than it spares can only cost more.
+            rounds_left *= not 0 < len(self.problem.trusted) < len(self.problem.removed)
             if rounds_left and self._is_suspicious(targets, fit) and self._explain(targets, fit):
                 continue
             if not fit.converged:
@@ -70,7 +102,7 @@ class Search:
 
     def _solve(self) -> tuple[Targets, Fit]:
         """Unmetered DERs follow their curves, so their Q is revised until it fits the estimate."""
-        problem, workspace = self._problem, self._workspace
+        problem, workspace = self.problem, self._workspace
         for _ in range(_MOST_REVISIONS):
             targets = problem.targets()
             if (rough := problem.in_parts(targets, self._y)) is not None:
@@ -98,7 +130,7 @@ class Search:
         freedom = self._degrees_of_freedom(targets)
         if fit.objective > freedom + 3 * np.sqrt(2 * freedom) + 6:
             return True
-        solver, count, limit = self._solver, self._rows.twins.stop, self._problem.threshold
+        solver, count, limit = self._solver, self._rows.twins.stop, self.problem.threshold
         m, variance = fit.w[solver.hachtel.m][:count], targets.variance[:count]
         rough = normalized(m, solver.multiplier_variance[:count], variance)
         rows = np.flatnonzero(np.abs(rough) > 0.6 * limit)
@@ -118,14 +150,14 @@ class Search:
         for tap in self._taps:
             direction = suspects.tap_direction(tap)
             residuals.allow(direction, residuals.response(direction), TAP_SIGMA**-2)
-        rescalings = self._problem.rescalings
-        has_changed = Explanation(self._problem, targets, residuals, suspects).explain()
-        if self._taps and self._problem.rescalings == rescalings:
+        rescalings = self.problem.rescalings
+        has_changed = Explanation(self.problem, targets, residuals, suspects).explain()
+        if self._taps and self.problem.rescalings == rescalings:
             has_changed |= self._move_taps(*residuals.sizes())
         return has_changed
 
     def _move_taps(self, errors: Floats, variances: Floats) -> bool:
-        problem, ranges = self._problem, self._workspace.circuit.tap_range
+        problem, ranges = self.problem, self._workspace.circuit.tap_range
         positions = problem.model.taps.copy()
         for tap, error, variance in zip(self._taps, errors, variances, strict=False):
             self._taps[tap] = self._earlier_taps[tap].after(positions[tap] + error, variance)
@@ -143,7 +175,7 @@ class Search:
 
         One left out with its look-alikes fits any estimate, which says nothing in its favour.
         """
-        problem = self._problem
+        problem = self.problem
         alone = {meter for meter, alike in problem.removed.items() if not alike}
         if not alone - self._readmitted:
             return False
@@ -158,7 +190,7 @@ class Search:
 
     def _chance(self, meters: Ints) -> Floats:
         """For readings that are left out: the deviation of their distance from the estimate."""
-        solver, problem = self._solver, self._problem
+        solver, problem = self._solver, self.problem
         variance = state_variance(solver.ldl, solver.inverse, problem.jacobian(self._y, meters))
         return np.sqrt(variance + problem.sigma[meters] ** 2)
 
@@ -167,7 +199,7 @@ class Search:
         return round(float((targets.variance * targets.aims) @ self._solver.multiplier_variance))
 
     def _outcome(self, targets: Targets, fit: Fit) -> Outcome:
-        problem, verdict = self._problem, self._problem.verdict
+        problem, verdict = self.problem, self.problem.verdict
         counts = np.bincount(verdict, minlength=len(Verdict))
         cost = (
             fit.objective
@@ -201,7 +233,7 @@ class Search:
         m, variance = fit.w[solver.hachtel.m], solver.multiplier_variance
         sizes = np.abs(normalized(m, variance, targets.variance))[rows.meters]
         worst = np.argsort(-sizes)[:5]
-        channels = [self._problem.readings.scan.channels[k] for k in rows.channel[worst]]
+        channels = [self.problem.readings.scan.channels[k] for k in rows.channel[worst]]
         shown = [f"{c} ({size:.1f})" for c, size in zip(channels, sizes[worst], strict=True)]
         return ConvergenceError(
             "the estimate does not converge: no state of this network fits the readings; the "

@@ -6,8 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from feederscope.errors import InputError, UnobservableError, listed
-from feederscope.estimator import findings, switching
-from feederscope.estimator.baddata import Search
+from feederscope.estimator import baddata, findings, switching
 from feederscope.estimator.demand import Demand
 from feederscope.estimator.estimate import Estimate
 from feederscope.estimator.findings import Finding
@@ -63,9 +62,10 @@ class Estimator:
         demand = self._demand.at(scan.time)
 
         def search(point: OperatingPoint) -> Outcome:
-            return Search(
-                self._workspace, readings, point, demand, self._positions.hidden_taps
-            ).run(self._rejects)
+            task = (self._workspace, readings, point, demand, self._positions.hidden_taps)
+            return (
+                baddata.search(*task) if self._rejects else baddata.Search(*task).run(tests=False)
+            )
 
         outcome, corrections = switching.correct(
             search(self._model_at(scan.time)), search, self._positions
@@ -119,7 +119,11 @@ def _verdicts(
     if held.size:
         distance = np.abs(problem.errors(outcome.state)[held]) / outcome.chance[held]
         verdict[channel[held[distance > _RECOVERED_SIGMAS]]] = Verdict.REJECTED
-    changed = {correction.change[:2]: correction.change for correction in corrections}
+    changed = {
+        correction.change[:2]: correction.change
+        for correction in corrections
+        if correction.is_accepted
+    }
     for k in (
         np.flatnonzero((readings.probes.kind < 0) & (verdict == Verdict.USED)) if changed else ()
     ):

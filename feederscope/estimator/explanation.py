@@ -38,6 +38,7 @@ class Explanation:
         self._residuals, self._suspects = residuals, suspects
         self._hachtel, self._rows = problem.hachtel, problem.hachtel.rows
         self._is_open = targets.on[: self._rows.twins.stop].copy()
+        self._is_open &= ~np.isin(self._rows.meter_of, problem.trusted)
         self._has_rejected = False
 
     def explain(self) -> bool:
@@ -52,7 +53,11 @@ class Explanation:
             if largest < max(self._problem.threshold, _LINEAR_RANGE * first):
                 break
             first = max(first, largest)
-            if not self._judge(int(sizes.argmax()), sizes):
+            at_voltmeters = sizes * (self._targets.kind[: len(sizes)] == kinds.V)
+            is_suspect = bool(at_voltmeters.max() > max(self._problem.threshold, largest / 2))
+            self._problem.has_suspect_voltmeter |= is_suspect
+            judged = at_voltmeters if is_suspect and self._problem.doubts_voltmeters else sizes
+            if not self._judge(int(judged.argmax()), sizes):
                 break
         return first > 0
 
@@ -136,6 +141,6 @@ class Explanation:
         weights = weights * ~problem.is_weak * (self._targets.variance[self._rows.pseudo] > 0)
         together = float(np.abs(weights) @ problem.pseudo.sigma(demand, problem.demand.load_level))
         if self._targets.kind[row] in (kinds.V, kinds.V_ANGLE):
-            return together, _VOLTAGE_SIGMAS * together
+            return together, 0.0 if problem.doubts_voltmeters else _VOLTAGE_SIGMAS * together
         fall, rise = problem.pseudo.believable(demand)
         return together, float(weights.clip(0) @ rise - weights.clip(None, 0) @ fall)

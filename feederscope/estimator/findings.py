@@ -28,9 +28,15 @@ class Finding(NamedTuple):
 
 
 def of_corrections(corrections: list[Correction], positions: Positions) -> Iterator[Finding]:
-    for (element, quantity, value, phase), rivals in corrections:
+    for (element, quantity, value, phase), is_accepted, rivals in corrections:
         what = f"{element} phase {phase}" if phase else element
         state = f"at tap {value:g}" if quantity == "tap" else ("open", "closed")[int(value)]
+        if not is_accepted:
+            message = (
+                f"the readings of {listed(rivals)} were rejected, but would fit {what} {state}"
+            )
+            yield Finding("ambiguous_readings", (*rivals, element), message)
+            continue
         is_reported = element in positions.reported
         kind = f"{'wrong' if is_reported else 'inferred'}_{quantity}"
         against = "against its report" if is_reported else "though nothing reports it"

@@ -64,6 +64,11 @@ class Problem:
         """Elements whose status or tap would explain the residuals, and by how much."""
         self.tap_errors: dict[str, float] = {}
         self.rescalings = 0
+        self.doubts_voltmeters = False
+        """They are judged before other meters, and no load gives way to them."""
+        self.has_suspect_voltmeter = False
+        self.trusted: list[int] = []
+        """Meters that may not be rejected."""
         self.expected = demand.expected(model)
         self.generation = np.zeros(ports.count - ports.loads.stop, complex)
         """What the ports of DERs and machines are expected to draw."""

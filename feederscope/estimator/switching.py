@@ -25,8 +25,9 @@ from feederscope.numerics.graphs import components
 _MOST_CHANGES = 6
 _MOST_OF_A_KIND = 6
 _COST_IF_UNREPORTED = 9.0
-_COST_IF_REPORTED = 0.7
-"""Of the cost of rejecting a meter: a change must fit exactly, where a bad meter fits anything."""
+_COST_IF_REPORTED = {"status": 0.7, "tap": 2.2}
+"""Of the cost of rejecting a meter. A status must fit exactly, where a bad meter fits anything;
+some tap fits any one meter, and two often enough, so it takes three to overrule a report."""
 
 
 class Change(NamedTuple):
@@ -43,6 +44,8 @@ class Change(NamedTuple):
 
 class Correction(NamedTuple):
     change: Change
+    is_accepted: bool
+    """If not, it would explain the rivals' readings, which were rejected instead."""
     rivals: tuple[str, ...]
     """Other switches, or a single meter, whose fault would fit the readings about as well."""
 
@@ -59,20 +62,25 @@ def correct(
                 if change.element not in done:
                     trial = search(change.applied_to(outcome.problem.model))
                     trials.append((trial.cost + _price(change, outcome, positions), change, trial))
-        if not trials or min(trial[0] for trial in trials) >= outcome.cost:
+        if not trials:
             break
         cost, change, best = min(trials, key=lambda trial: trial[0])
+        if cost >= outcome.cost:
+            blamed = _rejected_elements(outcome) - _rejected_elements(best)
+            if blamed and best.cost < outcome.cost:
+                corrections.append(Correction(change, False, tuple(sorted(blamed))))
+            break
         rivals = [c.element for other, c, _ in trials if other < cost + TELLS_APART]
         if outcome.cost < cost + TELLS_APART + outcome.problem.threshold**2 / 2:
             rivals += _rejected_elements(outcome) - _rejected_elements(best)
-        corrections.append(Correction(change, tuple(sorted(set(rivals) - {change.element}))))
+        corrections.append(Correction(change, True, tuple(sorted(set(rivals) - {change.element}))))
         outcome = best
     return outcome, corrections
 
 
 def _price(change: Change, outcome: Outcome, positions: Positions) -> float:
     if change.element in positions.reported:
-        return _COST_IF_REPORTED * outcome.problem.threshold**2
+        return _COST_IF_REPORTED[change.quantity] * outcome.problem.threshold**2
     return _COST_IF_UNREPORTED
 
 

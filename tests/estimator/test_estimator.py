@@ -12,7 +12,7 @@ from feederscope import Channel, Estimator, InputError, PowerFlow, Reading, read
 from feederscope.estimator.health import QUARANTINE_AFTER, RELEASE_AFTER
 from feederscope.network.circuit import Circuit
 from tests.estimator.trials import Switching, Thesis
-from tests.metering import changed, kinds, scan
+from tests.metering import Plant, changed, kinds, scan
 
 
 @pytest.fixture(scope="module")
@@ -240,6 +240,18 @@ class TestBadData:
         assert words in result.findings[0].message
         assert_true_to_its_error_bars(thesis.plant, result)
 
+    def test_two_errors_that_agree_do_not_outvote_four_sound_meters(self, ieee, rng):
+        script = ieee / "34Bus/ieee34Mod1.dss"
+        plant = Plant(script)
+        channels = plant.voltmeters(["sourcebus", "810", "818", "856"]) + plant.flow_meters(
+            ["line.l1"]
+        )
+        readings = plant.vary(rng, 0.3).readings(channels, rng) + plant.positions()
+        wrong = Channel("bus.810", "v", "b"), Channel("bus.856", "v", "b")
+        for channel in wrong:
+            readings = changed(readings, channel, lambda v: 0.92 * v)
+        assert Estimator(read_network(script)).estimate(scan(readings)).rejected == wrong
+
     def test_swapped_phases(self, thesis, rng):
         readings = full_metering(thesis, rng)
         a, b = thesis.plant.truth([self.FLOW, self.OTHER_PHASE])
@@ -339,6 +351,12 @@ class TestTopology:
         result = estimate(study, changed(study.readings(rng), channel, lambda tap: tap - 5))
         assert (result.rejected, kinds(result)) == ((channel,), ["wrong_tap"])
         assert result.position(channel) == study.plant.controls()[channel[:2]]
+
+    def test_one_meter_does_not_overrule_a_reported_tap(self, study, rng):
+        channel = Channel("bus.11", "v", "a")
+        result = estimate(study, changed(study.readings(rng), channel, lambda v: 1.05 * v))
+        assert result.rejected == (channel,)
+        assert result.findings[0][:2] == ("ambiguous_readings", ("bus.11", "transformer.reg2a"))
 
     def test_field_fault_13_a_hidden_tap_is_steady_and_follows_a_jump(self, study, rng):
         estimator, name, found = Estimator(study.circuit), "transformer.reg2a", []

@@ -66,7 +66,9 @@ def test_every_field_can_be_set(read, tmp_path):
     assert (der.ports, der.kv) == (((1, 3),), pytest.approx(12.47))
     assert der.reactive == VoltVar(((1, 0), (1.1, -0.2)), 1.01, base="headroom")
     unchanged = [f.name for f in dataclasses.fields(Der) if getattr(der, f.name) == f.default]
-    assert unchanged == ["kw"]  # the array replaces it
+    only_from_opendss = {"limits_current", "balanced"}
+    harmonic = {"emission", "internal_ohm"}
+    assert set(unchanged) - only_from_opendss - harmonic == {"kw"}  # the array replaces it
 
 
 def test_a_setting_implies_its_mode(read):
