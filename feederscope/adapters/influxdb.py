@@ -157,7 +157,8 @@ def to_lines(result: Result, mode: str) -> Iterator[str]:
             yield f"finding{common}{_tags(('kind',), (kind,))} {fields} {time_ns}"
     for measurement, (name, tag_names, field_names) in _SCHEMA.items():
         if name in tables:
-            for tags, fields in _rows(tables[name], tag_names, field_names):
+            known = tuple(each for each in field_names if each in tables[name])
+            for tags, fields in _rows(tables[name], tag_names, known):
                 yield f"{measurement}{common}{tags} {fields} {time_ns}"
     cause, message, _ = result.failure or ("", "", ())
     fields = _fields({"ok": not cause, "cause": cause, "message": message, **result.figures})

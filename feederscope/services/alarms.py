@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 from pydantic import Field, field_validator
 
@@ -90,7 +90,7 @@ class Alarms:
         self._alarms: dict[_Key, Alarm] = {}
         for number, *row, by in journal.rows("SELECT * FROM alarms"):
             key, times = _Key(*row[:4]), [us and from_us(us) for us in row[8:]]
-            fields = (number, key.feeder, key.kind, *row[4:8], *times, by)
+            fields: list[Any] = [number, key.feeder, key.kind, *row[4:8], *times, by]
             self._alarms[key] = Alarm(*fields)
         used = journal.rows("SELECT seq FROM sqlite_sequence WHERE name = 'alarms'")
         self._last_id: int = used[0][0] if used else 0

@@ -8,22 +8,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from feederscope.adapters.results import AdviceResult, CycleResult, Failure, Figures
+from feederscope.adapters.results import AdviceResult, CycleResult, Failure
 from feederscope.errors import SolveError, listed
 from feederscope.estimator.estimate import Estimate
 from feederscope.estimator.findings import Finding
 from feederscope.estimator.readings import QUALITIES
-from feederscope.files.output import Table
 from feederscope.network.channel import DISCRETE, Channel
 from feederscope.network.graph import bus_distances
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Bools
 from feederscope.optimizer import Advice, Optimizer
-from feederscope.powerflow import PowerFlow, State
+from feederscope.powerflow import PowerFlow
+from feederscope.services import cycle_tables
 from feederscope.services.latest import Intake
 from feederscope.services.logs import Throttle
 from feederscope.services.site import Feeder
@@ -35,6 +35,12 @@ class NoReadingsError(SolveError):
     """An estimate would only repeat the model's own loads, and look as if it were measured."""
 
     cause = "no_readings"
+
+    @classmethod
+    def of(cls, verdicts: Any) -> Self:
+        words, counts = np.unique(verdicts, return_counts=True)
+        tally = ", ".join(f"{count} {word}" for word, count in zip(words, counts, strict=True))
+        return cls(f"no usable measurement: {tally}")
 
 
 class Cycle:
@@ -60,7 +66,7 @@ class Cycle:
         except Exception as error:
             if not isinstance(error, SolveError):
                 self._bugs.warn(f"{self._feeder.name}: a bug stopped the cycle", traceback=True)
-            tables = {"readings": _readings(intake, None)}
+            tables = {"readings": cycle_tables.readings(intake, None)}
             return CycleResult(self._feeder.name, intake.scan.time, tables, Failure.of(error))
 
     def _unheard(self, intake: Intake) -> tuple[str, ...]:
@@ -77,11 +83,11 @@ class Cycle:
     def _succeed(self, intake: Intake, unheard: tuple[str, ...]) -> CycleResult:
         is_discrete = np.array([each.quantity in DISCRETE for each in intake.scan.channels], bool)
         estimate = self._estimate(intake, is_discrete)
-        readings = _readings(intake, estimate)
+        readings = cycle_tables.readings(intake, estimate)
         used = np.asarray(readings["verdict"]) == "used"
         in_blackout = "dead" in readings["verdict"] and estimate.load_kva == 0
         if not ((used & ~is_discrete).any() or in_blackout):
-            raise NoReadingsError(f"no usable measurement: {_tally(readings['verdict'])}")
+            raise NoReadingsError.of(readings["verdict"])
 
         findings = list(estimate.findings)
         try:
@@ -89,7 +95,7 @@ class Cycle:
         except SolveError as error:
             flow = None
             findings.append(Finding("no_load_flow", error.elements, f"load flow: {error}"))
-        ders = _ders(estimate, flow)
+        ders = cycle_tables.ders(estimate, flow)
         if estimate.consistent:
             findings += self._off_curve(ders)
 
@@ -98,7 +104,7 @@ class Cycle:
         tables = {
             "readings": readings,
             "voltages": voltages | {"distance": self._distance},
-            "flows": _flows(estimate, self._feeder.settings.estimator.pseudo),
+            "flows": cycle_tables.flows(estimate, self._feeder.settings.estimator.pseudo),
             "ders": ders,
             "controls": estimate.controls(),
             "loads": estimate.loads(),
@@ -111,7 +117,7 @@ class Cycle:
             flow=flow,
             findings=tuple(findings),
             switched=self._switched(intake, used & is_discrete),
-            figures=_figures(estimate, used),
+            figures=cycle_tables.figures(estimate, used),
             unheard=unheard,
         )
 
@@ -122,7 +128,7 @@ class Cycle:
         if offered.any():
             with suppress(SolveError):
                 self._estimator.estimate(intake.scan)  # it remembers statuses and taps
-        raise NoReadingsError(f"no usable measurement: {_tally(_verdicts(intake, None))}")
+        raise NoReadingsError.of(cycle_tables.verdicts(intake, None))
 
     def _off_curve(self, ders: dict[str, Any]) -> list[Finding]:
         miss_kva = np.hypot(
@@ -184,71 +190,6 @@ def _as_ordered(point: OperatingPoint, intake: Intake) -> OperatingPoint:
         return point
     names = (der.name for der in point.circuit.network.ders)
     return replace(point, der_kvar=np.array([intake.ordered_kvar.get(n, np.nan) for n in names]))
-
-
-def _flows(estimate: Estimate, is_all_known: bool) -> Table:
-    """Into each branch at its first terminal. Only error bars can tell what is unobservable."""
-    table = State.branches(estimate) if is_all_known else estimate.branches()
-    is_first = table["terminal"] == 1
-    columns = ("element", "phase", "amps", "p_kw", "q_kvar", "loading_pct")
-    return {name: table[name][is_first] for name in columns}
-
-
-def _readings(intake: Intake, estimate: Estimate | None) -> Table:
-    scan = intake.scan
-    table: dict[str, Any] = {
-        name: [channel[index] for channel in scan.channels]
-        for index, name in enumerate(Channel._fields)
-    }
-    table |= {"value": scan.value, "sigma": scan.sigma}
-    estimated = estimate.readings() if estimate else None
-    for name in ("estimate", "normalized_residual", "detectable_error", "checkable"):
-        table[name] = np.asarray(estimated[name]) if estimated else np.full(len(scan), np.nan)
-    return {**table, "verdict": _verdicts(intake, estimated), **intake.origin}
-
-
-def _verdicts(intake: Intake, estimated: Table | None) -> list[str]:
-    if estimated is None:
-        verdict = np.where(intake.scan.quality == QUALITIES.index("bad"), "bad_quality", "unused")
-    else:
-        verdict = np.asarray(estimated["verdict"])
-    return list(np.where(intake.left_out == "", verdict, intake.left_out).tolist())
-
-
-def _tally(verdicts: Any) -> str:
-    words, counts = np.unique(verdicts, return_counts=True)
-    return ", ".join(f"{count} {word}" for word, count in zip(words, counts, strict=True))
-
-
-def _ders(estimate: Estimate, flow: State | None) -> dict[str, Any]:
-    """Each DER as estimated, beside what its curves give in the load flow."""
-    table: dict[str, Any] = dict(estimate.ders())
-    on_curve = flow.ders() if flow else None
-    for name in ("p_kw", "q_kvar"):
-        table[f"curve_{name}"] = on_curve[name] if on_curve else np.full(len(table[name]), np.nan)
-    return table
-
-
-def _figures(estimate: Estimate, used: Bools) -> Figures:
-    figures: dict[str, bool | int | float] = {
-        "consistent": bool(estimate.consistent),
-        "objective": float(estimate.objective),
-        "degrees_of_freedom": int(estimate.degrees_of_freedom),
-        "readings": len(used),
-        "used": int(used.sum()),
-        "rejected": len(estimate.rejected),
-        "dead_buses": len(estimate.dead_buses),
-        "source_kw": float(estimate.source_kva.real),
-        "source_kvar": float(estimate.source_kva.imag),
-        "load_kw": float(estimate.load_kva.real),
-        "loss_kw": float(estimate.loss_kva.real),
-    }
-    is_phase = estimate.circuit.numbering.number[: len(estimate.v_pu)] <= 3
-    if (live := estimate.energized & is_phase & np.isfinite(estimate.v_pu)).any():
-        figures["v_min_pu"] = float(estimate.v_pu[live].min())
-        figures["v_max_pu"] = float(estimate.v_pu[live].max())
-        figures["sigma_max_pu"] = float(estimate.sigma_pu[live].max())
-    return figures
 
 
 def _advice_result(cycle: CycleResult, advice: Advice) -> AdviceResult:

@@ -7,6 +7,7 @@ import numpy as np
 
 from feederscope.adapters.results import CycleResult
 from feederscope.errors import listed
+from feederscope.estimator.findings import Finding
 from feederscope.network.channel import DISCRETE
 from feederscope.services.status import Status
 
@@ -35,7 +36,7 @@ def objection(status: Status, max_age_s: float) -> str | None:
         return "the estimate does not pass the chi-square test"
     if cycle.switched:
         return "a switch or tap has just moved"
-    if doubt := next((each for each in cycle.findings if each.kind in _DOUBTS), None):
+    if doubt := next((each for each in cycle.findings if _casts_doubt(each, cycle)), None):
         return f"the estimate is in doubt: {doubt.message}"
     return _of_readings(cycle, max_age_s)
 
@@ -49,17 +50,26 @@ def awaited(cycle: CycleResult, elements: Container[str], since_s: float) -> lis
     return sorted({names[row] for row in np.flatnonzero(is_old & counts) if names[row] in elements})
 
 
+def _casts_doubt(finding: Finding, cycle: CycleResult) -> bool:
+    """Rejected readings that a switch or a tap might explain put that device in doubt too."""
+    if finding.kind != "ambiguous_readings" or cycle.estimate is None:
+        return finding.kind in _DOUBTS
+    circuit = cycle.estimate.circuit
+    movable = {each.name for each in circuit.switches} | {each.name for each in circuit.regulators}
+    return not movable.isdisjoint(finding.elements)
+
+
 def _of_readings(cycle: CycleResult, max_age_s: float) -> str | None:
     readings = cycle.readings
     quantity, is_used = np.asarray(readings["quantity"]), np.asarray(readings["verdict"]) == "used"
+    age_s = np.asarray(readings["age_s"])
     if (is_status := quantity == "status").any():
         element = np.asarray(readings["element"])
         if unknown := sorted(set(element[is_status]) - set(element[is_status & is_used])):
             return f"the topology is in doubt: no usable status of {listed(unknown, 3)}"
-    is_undated = is_used & np.isin(quantity, DISCRETE) & np.isnan(readings["age_s"])
+    is_undated = is_used & np.isin(quantity, DISCRETE) & np.isnan(age_s)
     if undated := sorted(set(np.asarray(readings["element"])[is_undated])):
         return f"the position of {listed(undated, 3)} is of unknown age"
-    age_s = np.asarray(readings["age_s"])[is_used & ~np.isin(quantity, DISCRETE)]
-    if not (age_s <= max_age_s).any():
+    if not (age_s[is_used & ~np.isin(quantity, DISCRETE)] <= max_age_s).any():
         return f"every reading is more than {max_age_s:g} s old"
     return None

@@ -107,10 +107,9 @@ class Event:
 class Journal:
     """For any thread. The file stays locked, so two daemons can never command from one journal."""
 
-    def __init__(
-        self, settings: JournalSettings, on_change: Callable[[], None] = lambda: None
-    ) -> None:
-        self._settings, self.on_change = settings, on_change
+    def __init__(self, settings: JournalSettings) -> None:
+        self._settings = settings
+        self.on_change: Callable[[], None] = lambda: None
         self.spools = False
         """Whether new events are marked as due to InfluxDB."""
         self.clock = lambda: datetime.now(UTC)

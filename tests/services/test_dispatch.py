@@ -188,6 +188,9 @@ def test_each_interlock(feeder):
     assert "more than 500 s old" in reason(with_column("age_s", slice(None), 600.0))
     assert "just moved" in reason(replace(good, switched=((feeder.points[SWITCH].channel, 1.0),)))
     assert "nothing has come yet from rtu" in reason(replace(good, unheard=("rtu",)))
+    for element, is_doubt in (("line.sw", True), ("load.mid", False)):
+        either = Finding("ambiguous_readings", ("bus.end", element), "one of two")
+        assert bool(reason(replace(good, findings=(either,)))) == is_doubt
     assert "dark" in reason(replace(good, findings=(Finding("suspected_outage", (), "dark"),)))
 
 
