@@ -112,7 +112,7 @@ class Journal:
         self.on_change: Callable[[], None] = lambda: None
         self.spools = False
         """Whether new events are marked as due to InfluxDB."""
-        self.clock = lambda: datetime.now(UTC)
+        self.clock: Callable[[], datetime] = lambda: datetime.now(UTC)
         """What dates the events."""
         self._lock = threading.RLock()
         self._throttle = Throttle(_log)
