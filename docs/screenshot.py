@@ -18,7 +18,7 @@ def main():
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
         try:
             url = next(found for line in demo.stdout if (found := re.search(r"http\S+", line)))[0]
-            with open_page(1600, 900, "dark") as page:
+            with open_page(1600, 960, "dark") as page:
                 page.set_default_timeout(PATIENCE_MS)
                 page.goto(url)
                 page.get_by_role("button", name="Approve").wait_for()

@@ -49,6 +49,10 @@ export function quantity(kind, value) {
 
 export const count = (n, one, many = `${one}s`) => `${number(n, 0)} ${n === 1 ? one : many}`;
 export const words = (name) => name.replaceAll("_", " ");
+export const derMode = (mode) =>
+  words(
+    mode.replace("constant_pf", "constant power factor").replace(/(volt|watt)_/g, "$1-"),
+  ).replace("+", " and ");
 export const sentence = (text) => (/^\S+\.\S/.test(text) ? text : capital(text));
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const clock = (time) => (time ? new Date(time).toISOString().slice(11, 19) : UNKNOWN);

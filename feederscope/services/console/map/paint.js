@@ -17,10 +17,8 @@ export function paint(context, scene, camera, width, height, selected) {
   for (const [style, branches] of scene.groups) lines(view, model, style, branches);
   const boxes = scene.flags.map((flag) => placeFlag(view, flag));
   const drawn = symbols(view, scene.symbols);
-  for (const { mark, x, y } of drawn) {
-    if (mark.note && (mark.isAbnormal || room > DETAIL.note)) {
-      label(view, mark.note, x, y, 11, mark.isAbnormal ? "warning" : "quiet", mark.isAbnormal);
-    }
+  for (const { mark, x, y } of room > DETAIL.note ? drawn : []) {
+    if (mark.note && !mark.isAbnormal) label(view, mark.note, x, y, 11, "quiet");
   }
   if (room > DETAIL.label) buses(view, model);
   for (const draw of [drawPole, drawFlag]) {
@@ -85,7 +83,7 @@ function halo({ context, camera }, model, element) {
 function symbols(view, marks) {
   const { context, camera } = view;
   const drawn = [];
-  Object.assign(context, { fillStyle: colour("map"), lineCap: "round", lineJoin: "round" });
+  Object.assign(context, { lineCap: "round", lineJoin: "round" });
   for (const mark of marks) {
     if (view.room < DETAIL[mark.shape] && !mark.isAbnormal) continue;
     const { offset: [right, down] = [0, 0], room } = SYMBOLS[mark.shape];
@@ -95,10 +93,12 @@ function symbols(view, marks) {
     const isMinor = mark.shape === "meter" || mark.shape === "load";
     context.strokeStyle = colour(mark.isAbnormal ? "warning" : isMinor ? "normal-2" : "symbol");
     context.lineWidth = mark.isAbnormal ? 2.2 : isMinor ? 1 : 1.4;
+    context.fillStyle = colour("map");
     context.translate(x, y);
     if (right && !isMinor) lead(context, right, down);
     drawSymbol(context, mark.shape, mark.isOpen);
     context.translate(-x, -y);
+    if (mark.isAbnormal) label(view, mark.note, x, y, 11, "warning", true);
     drawn.push({ mark, x, y });
   }
   return drawn;

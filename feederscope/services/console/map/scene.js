@@ -83,10 +83,10 @@ function flags(model, picture, { buses, low, high, overloaded, partlyDead, meter
         flag("critical", ({ row }) => `Overload ${amount(picture.branches.loading_pct[row], "%")}`),
       ),
     ...worst(low, (at) => -at.low).map(
-      flag("low", ({ row }) => `Low ${amount(buses[row].low, "pu", 3)}`),
+      flag("low", ({ row }) => `Low ${amount(buses[row].low, "pu")}`),
     ),
     ...worst(high, (at) => at.high).map(
-      flag("critical", ({ row }) => `High ${amount(buses[row].high, "pu", 3)}`),
+      flag("critical", ({ row }) => `High ${amount(buses[row].high, "pu")}`),
     ),
     ...partlyDead.slice(0, 1).map(flag("critical", () => "Phase lost")),
     ...metered("suspect").map(flag("warning", () => "Bad meter")),

@@ -64,11 +64,12 @@ function actions(given, proposal) {
     proposal?.purpose === "release" &&
       callout("info", "These earlier orders are no longer needed."),
     advised.length > 0 &&
+      !proposal?.held_back.length &&
       (feasible
         ? callout(
             "ok",
             "A load flow confirms that these actions meet every limit.",
-            curtailed_kw > 0 && ` They shed ${amount(curtailed_kw, "kW")}.`,
+            curtailed_kw > 0 && ` They shed about ${amount(curtailed_kw, "kW", 0)}.`,
           )
         : callout(
             "critical",

@@ -33,7 +33,7 @@ export function banner() {
     case "stale":
       return band("warning", "Stale data.", h("span", `${cause(live)} ${since}`));
     case "past": {
-      const text = `The cycle of ${moment(past.time)} UTC. ${past.failure ? cause(past) : "Alarms and approval stay live."}`;
+      const text = `The cycle of ${moment(past.time)} UTC. ${past.failure ? cause(past) : "Alarms and sources stay live."}`;
       return band(
         "history",
         "History.",

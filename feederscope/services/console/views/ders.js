@@ -2,7 +2,7 @@
 
 import { ofFeeder } from "../core/api.js";
 import { h } from "../core/dom.js";
-import { amount, capital, count, estimated, rowsOf, words } from "../core/format.js";
+import { amount, capital, count, derMode, estimated, rowsOf, words } from "../core/format.js";
 import { local, shownTime, state } from "../core/store.js";
 import { chart, key } from "../parts/chart.js";
 import { button, card, empty, exportButton, facts, input, link, tag } from "../parts/widgets.js";
@@ -78,13 +78,7 @@ function tile(der, isOff) {
     facts([
       ["P", `${estimated(der.p_kw, der.sigma_kw, "kW")} of ${amount(der.available_kw, "kW")}`],
       ["Q", `${estimated(der.q_kvar, der.sigma_kvar, "kvar")} at ${amount(der.v_pu, "pu", 3)}`],
-      [
-        "Mode",
-        der.mode
-          .replaceAll("_", "-")
-          .replace("constant-pf", "constant power factor")
-          .replace("+", " and "),
-      ],
+      ["Mode", derMode(der.mode)],
     ]),
   );
 }

@@ -147,7 +147,9 @@ function impedance({ impedance: scan, resonances }) {
     ...(MODES[mode] ?? PHASES[mode] ?? { colour: "accent", name: mode }),
     points: own.map(point),
   }));
-  const peaks = rowsOf(resonances).filter((row) => row.kind === "parallel");
+  const peaks = rowsOf(resonances)
+    .filter((row) => row.kind === "parallel")
+    .sort((a, b) => a.order - b.order);
   series.push({
     kind: "rings",
     colour: "caution",

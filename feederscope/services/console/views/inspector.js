@@ -7,11 +7,11 @@ import {
   amount,
   capital,
   clock,
+  derMode,
   estimated,
   halfWidth,
   quantity,
   rowsOf,
-  words,
 } from "../core/format.js";
 import { resource } from "../core/resource.js";
 import { local, shownTime, state, update } from "../core/store.js";
@@ -106,7 +106,7 @@ function values(element, tables) {
       ...rowsOf(tables.controls).map((row) => ["Setting", quantity(row.quantity, row.value)]),
       device && ["Active power", estimated(device.p_kw, device.sigma_kw, "kW")],
       device && ["Reactive power", estimated(device.q_kvar, device.sigma_kvar, "kvar")],
-      device?.mode && ["Mode", words(device.mode)],
+      device?.mode && ["Mode", derMode(device.mode)],
     ]),
     flows.length > 0 && [
       table(
