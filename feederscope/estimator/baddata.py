@@ -1,10 +1,11 @@
 """Solve, test the residuals, leave out or loosen what does not fit, and solve again."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from feederscope.errors import ConvergenceError, listed
+from feederscope.errors import ConvergenceError, SolveError, listed
 from feederscope.estimator.demand import Demand
 from feederscope.estimator.explanation import Explanation
 from feederscope.estimator.hachtel import Targets
@@ -27,10 +28,13 @@ _MOST_ROUNDS = 30
 _MOST_REVISIONS = 4
 _ALMOST = 0.9
 """Of the threshold."""
-_COST_OF_RESCALING = 6.0
 _MIRROR_SIGMAS = 3.0
 
 _FEW_METERS = 500
+
+
+class TooCostlyError(SolveError):
+    """An account was given up, having assumed more to be wrong than a known one does."""
 
 
 def search(
@@ -39,22 +43,25 @@ def search(
     model: OperatingPoint,
     demand: Demand,
     taps: dict[int, Tap],
+    budget: float = np.inf,
 ) -> Outcome:
     """Taking the largest residual first can go astray, so two other accounts may be tried.
 
     Loads may have been bent to fit a bad voltmeter. And where meters are few, errors that agree
     with each other can outvote sound readings.
     """
-    outcomes = [Search(workspace, readings, model, demand, taps).run()]
-    first = outcomes[0].problem
+    outcomes = [Search(workspace, readings, model, demand, taps).run(budget)]
+    first, budget = outcomes[0].problem, min(budget, outcomes[0].budget)
     if first.spared and first.has_suspect_voltmeter:
         strict = Search(workspace, readings, model, demand, taps)
         strict.problem.doubts_voltmeters = True
-        outcomes.append(strict.run())
+        with suppress(SolveError):
+            outcomes.append(strict.run(budget))
     if len(first.removed) > 1 and len(first.z) < _FEW_METERS:
         opposite = Search(workspace, readings, model, demand, taps)
         opposite.problem.trusted = list(first.removed)
-        outcomes.append(opposite.run())
+        with suppress(SolveError):
+            outcomes.append(opposite.run(budget))
     best = min(outcomes, key=lambda outcome: outcome.cost)
     best.problem.suspects |= first.suspects
     best.problem.tap_errors |= first.tap_errors
@@ -83,14 +90,14 @@ class Search:
         self._tried_taps = {model.taps.tobytes()}
         self._readmitted: set[int] = set()
 
-    def run(self, tests: bool = True) -> Outcome:
+    def run(self, budget: float = np.inf, tests: bool = True) -> Outcome:
         """Without `tests`, every reading is believed: plain weighted least squares."""
         if self.problem.generation.size:
             self.problem.expect_generation(self._workspace.load_flow(self.problem.expected))
         for rounds_left in reversed(range(_MOST_ROUNDS if tests else 1)):
+            if self.problem.price > budget:
+                raise TooCostlyError("another account of the readings is likelier")
             targets, fit = self._solve()
-            # More rejections than it spares can only cost more.
-            rounds_left *= not 0 < len(self.problem.trusted) < len(self.problem.removed)
             if rounds_left and self._is_suspicious(targets, fit) and self._explain(targets, fit):
                 continue
             if not fit.converged:
@@ -200,15 +207,7 @@ class Search:
 
     def _outcome(self, targets: Targets, fit: Fit) -> Outcome:
         problem, verdict = self.problem, self.problem.verdict
-        counts = np.bincount(verdict, minlength=len(Verdict))
-        cost = (
-            fit.objective
-            + problem.threshold**2 * counts[Verdict.REJECTED]
-            + counts[Verdict.AMBIGUOUS]
-            + counts[Verdict.DEAD]
-            + sum(each.cost for each in problem.spared.values())
-            + _COST_OF_RESCALING * bool(problem.rescalings)
-        )
+        cost = fit.objective + problem.price
         chance = np.full(len(verdict), np.nan)
         left_out = np.flatnonzero((verdict == Verdict.REJECTED) | (verdict == Verdict.QUARANTINED))
         if left_out.size:

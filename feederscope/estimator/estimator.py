@@ -61,10 +61,12 @@ class Estimator:
         self._positions.update(readings)
         demand = self._demand.at(scan.time)
 
-        def search(point: OperatingPoint) -> Outcome:
+        def search(point: OperatingPoint, budget: float = np.inf) -> Outcome:
             task = (self._workspace, readings, point, demand, self._positions.hidden_taps)
             return (
-                baddata.search(*task) if self._rejects else baddata.Search(*task).run(tests=False)
+                baddata.search(*task, budget)
+                if self._rejects
+                else baddata.Search(*task).run(tests=False)
             )
 
         outcome, corrections = switching.correct(

@@ -89,6 +89,10 @@ class Explanation:
             problem.rescale(1.0, der_change)
         else:
             return False
+        explained = _RIVAL * max(load_gain, der_gain)
+        problem.suspects = {
+            name: gain for name, gain in problem.suspects.items() if gain > explained
+        }
         return True
 
     def _test_level(self, drawn: Complexes) -> tuple[float, float]:

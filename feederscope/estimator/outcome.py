@@ -31,3 +31,10 @@ class Outcome:
     @property
     def state(self) -> Complexes:
         return self.problem.hachtel.state(self.fit.w)
+
+    @property
+    def budget(self) -> float:
+        """A rival that assumes more than this to be wrong cannot win, even with a perfect fit."""
+        freedom = self.degrees_of_freedom
+        least_objective = max(freedom - 4 * (2 * freedom) ** 0.5, 0)
+        return float(self.cost - least_objective + 2 * self.problem.threshold**2)

@@ -27,6 +27,7 @@ _ZERO_SIGMAS = 3.0
 """A current within this many deviations of zero has no direction, unless that is measured."""
 _DAMPING = 300.0
 """The deviation of a row that only damps, over that of the meters."""
+_COST_OF_RESCALING = 6.0
 _ALIVE_PU, _DEAD_PU = 0.5, 0.2
 
 
@@ -77,6 +78,18 @@ class Problem:
         self._find_contradictions(at_start)
         self._find_zero_currents()
         self._align_angles(at_start)
+
+    @property
+    def price(self) -> float:
+        """Of all that has been assumed wrong, in units of the objective."""
+        counts = np.bincount(self.verdict, minlength=len(Verdict))
+        return float(
+            self.threshold**2 * counts[Verdict.REJECTED]
+            + counts[Verdict.AMBIGUOUS]
+            + counts[Verdict.DEAD]
+            + sum(each.cost for each in self.spared.values())
+            + _COST_OF_RESCALING * bool(self.rescalings)
+        )
 
     def expect_generation(self, flow: State) -> None:
         """P as expected, and Q as the curves give it in a load flow."""

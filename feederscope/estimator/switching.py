@@ -51,7 +51,7 @@ class Correction(NamedTuple):
 
 
 def correct(
-    outcome: Outcome, search: Callable[[OperatingPoint], Outcome], positions: Positions
+    outcome: Outcome, search: Callable[[OperatingPoint, float], Outcome], positions: Positions
 ) -> tuple[Outcome, list[Correction]]:
     corrections: list[Correction] = []
     for _ in range(_MOST_CHANGES):
@@ -60,7 +60,7 @@ def correct(
         for change in dict.fromkeys(_candidates(outcome, positions)):
             with suppress(SolveError):
                 if change.element not in done:
-                    trial = search(change.applied_to(outcome.problem.model))
+                    trial = search(change.applied_to(outcome.problem.model), outcome.budget)
                     trials.append((trial.cost + _price(change, outcome, positions), change, trial))
         if not trials:
             break
