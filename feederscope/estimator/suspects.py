@@ -59,6 +59,8 @@ class Suspects:
 
     def gains(self, w: Floats, variance: Floats) -> Floats:
         """How much allowing for each suspect would lower the objective."""
+        if not self.element:
+            return np.zeros(0)
         along = self.along(w)
         sizes = np.linalg.solve(variance + np.eye(_WIDTH), along[:, :, None])[:, :, 0]
         gains: Floats = (along * sizes).sum(axis=1)

@@ -82,7 +82,7 @@ class Solver:
 
     def solve(self, start: Complexes, targets: Targets) -> Fit:
         hachtel, free = self.hachtel, self._free
-        self._prepare(start, targets)
+        targets = self._prepare(start, targets)
         origin = np.zeros(hachtel.size)
         origin[hachtel.y] = start.view(float)
         w, progress, anderson = origin, _Progress(is_kept=True), Anderson()
@@ -141,14 +141,22 @@ class Solver:
         self._ldl = self.hachtel.factor(y, targets)
         self._factored_for = targets._replace(variance=targets.variance.copy())
 
-    def _prepare(self, y: Complexes, targets: Targets) -> None:
+    def _prepare(self, y: Complexes, targets: Targets) -> Targets:
+        """Bring the factors near enough to the targets. A row that only damps may stay as it is."""
         kept = self._factored_for
         if not (
-            kept and np.array_equal(kept.on, targets.on) and np.array_equal(kept.kind, targets.kind)
+            kept
+            and np.array_equal(kept.aims, targets.aims)
+            and np.array_equal(kept.on, targets.on)
+            and np.array_equal(kept.kind, targets.kind)
         ):
             self.refactor(y, targets)
-            return
+            return targets
         change, g = targets.variance - kept.variance, self.multiplier_variance
+        change[
+            ~targets.aims & (np.abs(change) < 100 * np.minimum(kept.variance, targets.variance))
+        ] = 0
+        targets = targets._replace(variance=np.where(change == 0, kept.variance, targets.variance))
         rows = np.flatnonzero(np.abs(change) * g > _WORTH_UPDATING)
         growth = 1 + change[rows] * g[rows]
         if len(rows) > len(g) / 10 + 10 or (growth < 1e-2).any() or (growth > 1e2).any():
@@ -157,6 +165,7 @@ class Solver:
             self.ldl.update(rows, targets.variance[rows])
             kept.variance[rows] = targets.variance[rows]
             g[rows] /= growth
+        return targets
 
     def _fit(self, w: Floats, converged: bool, iterations: int, targets: Targets) -> Fit:
         return Fit(w, converged, iterations, float(targets.variance @ w[self.hachtel.m] ** 2))

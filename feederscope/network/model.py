@@ -56,5 +56,8 @@ class Network:
         return (*self.loads, *self.ders, *self.generators, *self.machines)
 
     def elements(self) -> Iterator[Element]:
-        yield from (*self.sources, *self.lines, *self.transformers, *self.capacitors)
+        yield from self.sources
+        yield from self.lines
+        yield from self.transformers
+        yield from self.capacitors
         yield from self.devices()

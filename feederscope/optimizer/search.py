@@ -76,7 +76,7 @@ class Search:
             return True
         problem = self._linearise(plan)
         moves = problem.solve(*self.remedies.bounds(plan.state, plan.moves))[0]
-        return problem.violation(moves) <= self._task.reserve[problem.rows].sum()
+        return problem.violation(moves) <= float(self._task.reserve[problem.rows].sum())
 
     def finish(self, plan: Plan) -> Plan:
         """From a relaxed plan to the best confirmed one with whole moves, none of them trifling."""
