@@ -15,7 +15,7 @@ def thesis(count):
         parts = errors[:, study.is_voltage], errors[:, ~study.is_voltage]
         left = [part.mean() if noisy else part.max() for part in parts]
         rows.append(
-            [case, "", "{:.2g} % of voltage, {:.2g} % of power".format(*100 * np.array(left))]
+            [case, "", "{:.3g} % of voltage, {:.3g} % of power".format(*100 * np.array(left))]
         )
     cases = [("3", False, [each]) for each in trials.ONE_ERROR]
     cases += [("4", True, [each]) for each in trials.ONE_ERROR_IN_NOISE]

@@ -13,7 +13,7 @@ from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
 
 _MOST_ITERATIONS = 80
-_NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 3e-6, 1e-8
+_NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 3e-6, 1e-9
 """Of the error left in any port current or EMF, judged from the last two steps. It shrinks from
 the first to the second as the readings fit more exactly, and so is always far below their noise."""
 _SLOW = 0.35
@@ -93,7 +93,10 @@ class Solver:
             if progress.error < _NOISY_TOLERANCE_PU:
                 fit = self._fit(w + step, True, iteration, targets)
                 noise = 2 * np.sqrt(fit.objective / (hachtel.rows.meters.stop + 1))
-                if progress.error < max(noise * _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU):
+                is_rounding = progress.ratio > _SLOW and progress.error < 100 * _EXACT_TOLERANCE_PU
+                if is_rounding or progress.error < max(
+                    noise * _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU
+                ):
                     return fit
             if progress.needs_new_factors:
                 # A step that grew was taken on a matrix too far off to trust.

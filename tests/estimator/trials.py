@@ -40,11 +40,21 @@ class Thesis:
         self.channels = self.plant.voltmeters() + self.plant.flow_meters(elements)
         self.is_voltage = np.array([channel.quantity == "v" for channel in self.channels])
 
+    def _truth(self, plant):
+        """OpenDSS rounds the flow through the switch of 1e-7 ohm, so take it from the far side."""
+        truth, beyond = plant.truth(self.channels), plant.powers("line.692675")
+        for phase, kva in plant.powers("load.692").items():
+            beyond[phase] += kva
+        for phase, kva in beyond.items():
+            at = self.channels.index(Channel("line.671692", "p", phase))
+            truth[at : at + 2] = kva.real, kva.imag
+        return truth
+
     def trials(self, count, seed, noisy, wrong=()):
         """Each trial's estimate, and the relative error of each quantity."""
         rng, estimator = np.random.default_rng(seed), None
         for k in range(count):
-            truth = self.plant.vary(rng, 0.15).truth(self.channels)
+            truth = self._truth(self.plant.vary(rng, 0.15))
             sigma = self.plant.sigmas(self.channels, truth, 0.05 / 3)
             values = rng.normal(truth, sigma) if noisy else truth.copy()
             for channel in wrong:
