@@ -182,6 +182,7 @@ def recorded_feeders(path: Path) -> list[str]:
 def read_frames(path: Path, feeder: str, first: int = 0, last: int = 2**63 - 1) -> Iterator[Frame]:
     """A feeder's frames between two ids, in the order of their writing, one in memory at a time."""
     with closing(FORMAT.open(path, write=False)) as database, FORMAT.errors(path, "read"):
+        database.execute("PRAGMA cache_size = 32")  # pages: each is read once
         database.execute("BEGIN")  # one view of the file, though a daemon may be writing to it
         runs = database.execute(
             "SELECT id, started_us, signals FROM runs WHERE feeder = ? ORDER BY id", (feeder,)

@@ -33,6 +33,7 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     add("--resume", action="store_true", help="go on where the same replay was interrupted")
     add("--warm-up", metavar="S", type=_warm_up, help="seconds before a start in mid-run, or all")
     add("--history", metavar="FILE", type=Path, help="the replay's own history file")
+    add("--summary-only", action="store_true", help="keep no history, and no table of cycles")
     add("--no-influxdb", action="store_true", help="write nothing to the configured InfluxDB")
     add("--verbose", action="store_true", help="print a line for every result")
 
@@ -73,6 +74,8 @@ def _is_spread(arguments: argparse.Namespace) -> bool:
 def _check_options(arguments: argparse.Namespace) -> None:
     if (arguments.port is not None or arguments.stay) and not arguments.speed:
         raise InputError("--port and --stay go with --speed")
+    if arguments.summary_only and arguments.speed:
+        raise InputError("--summary-only does not go with --speed, whose console needs the history")
     if arguments.stretch and not _is_spread(arguments):
         raise InputError("--stretch goes with --jobs or --scheduler")
     if arguments.verbose and _is_spread(arguments):
@@ -102,6 +105,7 @@ def _request(arguments: argparse.Namespace) -> "Request":
         warm_up_s=arguments.warm_up,
         influxdb=not arguments.no_influxdb,
         resume=arguments.resume,
+        keeps_cycles=not arguments.summary_only,
     )
 
 

@@ -1,6 +1,5 @@
 """A replay as the user asks for it, checked and turned into a job for each feeder."""
 
-import hashlib
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -19,6 +18,8 @@ from feederscope.services.replay.report import REPORT_FILES
 from feederscope.services.replay.tape import Tape, Window
 from feederscope.services.site import Site
 
+_FILES = (*(f"{name}.csv" for name in HEADERS), *REPORT_FILES)
+
 
 @dataclass(frozen=True)
 class Request:
@@ -31,6 +32,7 @@ class Request:
     warm_up_s: float | None = None
     influxdb: bool = True
     resume: bool = False
+    keeps_cycles: bool = True
 
     @property
     def history_path(self) -> Path:
@@ -42,18 +44,19 @@ class Request:
     def progress_folder(self) -> Path:
         return self.history_path.with_name(f"{self.history_path.stem}.progress")
 
+    @property
+    def stretches_folder(self) -> Path:
+        """Replays of different feeders may share a history, so each has its own."""
+        return self.progress_folder / f"stretches-{(self.feeder or 'all').lower()}"
+
 
 @contextmanager
 def shared_folder(request: Request) -> Iterator[Path]:
     """The name of a folder for workers to make and share. Removing it tells them to stop."""
-    # Replays of different feeders may share a history, so each clears only what its like has left.
-    whose = hashlib.sha256((request.feeder or "").lower().encode()).hexdigest()[:8]
-    parent = request.progress_folder / f"stretches-{whose}"
-    shutil.rmtree(parent, ignore_errors=True)
     try:
-        yield parent / uuid.uuid4().hex
+        yield request.stretches_folder / uuid.uuid4().hex
     finally:
-        shutil.rmtree(parent, ignore_errors=True)
+        shutil.rmtree(request.stretches_folder, ignore_errors=True)
 
 
 def prepare(request: Request, shared: Path | None = None) -> list[Job]:
@@ -61,6 +64,7 @@ def prepare(request: Request, shared: Path | None = None) -> list[Job]:
     site, path = request.site, request.recording
     feeders = feeders_in(site, path, request.feeder)
     _check_history(request)
+    shutil.rmtree(request.stretches_folder, ignore_errors=True)  # of a replay that was killed
     jobs = []
     for feeder in feeders:
         tape = open_tape(feeder, path, request.window, folder=shared)
@@ -71,7 +75,7 @@ def prepare(request: Request, shared: Path | None = None) -> list[Job]:
         if not request.resume:
             remove_file(job.destination.checkpoint)
         if folder := job.destination.tables:
-            for name in REPORT_FILES:
+            for name in REPORT_FILES if request.keeps_cycles else _FILES:
                 remove_file(folder / name)
     return jobs
 
@@ -80,7 +84,7 @@ def _job(request: Request, tape: Tape, *, is_alone: bool) -> Job:
     name, tables = tape.feeder.name, request.out and request.out.absolute()
     if tables is not None:
         tables = tables if is_alone else tables / name
-        written = [tables / each for each in (*(f"{n}.csv" for n in HEADERS), *REPORT_FILES)]
+        written = [tables / each for each in _FILES]
         if request.recording.resolve() in [each.resolve() for each in written]:
             raise InputError(
                 f"{request.recording}: the results would overwrite it; choose another --out"
@@ -89,11 +93,18 @@ def _job(request: Request, tape: Tape, *, is_alone: bool) -> Job:
     path = request.progress_folder / f"{name}.json"
     with tape.feeder.conventions.applied():
         reading = Conventions.current()
-    terms = terms_of(tape, {"--out": tables and tables.resolve(), "how files are read": reading})
+    terms = terms_of(
+        tape,
+        {
+            "--out": tables and tables.resolve(),
+            "--summary-only": request.keeps_cycles,
+            "how files are read": reading,
+        },
+    )
     checkpoint = resumed(path, tape, terms) if request.resume else Checkpoint(terms)
-    if checkpoint.mark is not None and not request.history_path.exists():
+    if checkpoint.mark is not None and request.keeps_cycles and not request.history_path.exists():
         raise InputError(f"{request.history_path}: is gone; replay without --resume")
-    destination = Destination(request.history_path, path, tables, influxdb)
+    destination = Destination(request.history_path, path, tables, influxdb, request.keeps_cycles)
     return Job(tape, destination, checkpoint, request.warm_up_s)
 
 

@@ -1,6 +1,5 @@
 """Where one feeder's results go, with a checkpoint of what has safely arrived."""
 
-import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -37,13 +36,17 @@ class Destination(NamedTuple):
     history: Path
     checkpoint: Path
     tables: Path | None
-    """The folder of the CSV tables."""
+    """The folder of the CSV tables and the report."""
     influxdb: InfluxSettings | None
+    keeps_cycles: bool = True
+    """Otherwise neither the history nor the tables are written, and only the report is."""
 
     def part(self, folder: Path) -> "Destination":
         """For a stretch that is computed apart. InfluxDB takes its points in any order."""
         tables = self.tables and folder
-        return Destination(folder / "history", folder / "checkpoint", tables, self.influxdb)
+        return self._replace(
+            history=folder / "history", checkpoint=folder / "checkpoint", tables=tables
+        )
 
 
 class Job(NamedTuple):
@@ -62,9 +65,11 @@ class Output:
         self._tape, self._to, self._checkpoint, _ = job
         self._counting, self._mark = Counting(job.tape.feeder), job.checkpoint.mark
         self._saved_at = time.monotonic()
-        self._sinks: list[Sink] = [stack.enter_context(closing(History(self._to.history))).write]
+        self._sinks: list[Sink] = []
         self._export = None
-        if self._to.tables is not None:
+        if self._to.keeps_cycles:
+            self._sinks.append(stack.enter_context(closing(History(self._to.history))).write)
+        if self._to.keeps_cycles and self._to.tables is not None:
             self._export = Export(self._to.tables, job.checkpoint.sizes)
             self._sinks.append(stack.enter_context(closing(self._export)).write)
         if self._to.influxdb is not None:
@@ -81,9 +86,9 @@ class Output:
 
     def absorb(self, part: Destination) -> None:
         """Add the stretch that follows all that is here."""
-        theirs, path = Checkpoint.load(part.checkpoint), self._to.history
-        with closing(FORMAT.open(path, write=True)) as database, FORMAT.errors(path, "written"):
-            _merge(database, part.history)
+        theirs = Checkpoint.load(part.checkpoint)
+        if self._to.keeps_cycles:
+            _merge(self._to.history, part.history)
         if self._export and part.tables:
             self._export.absorb(part.tables)
         self._checkpoint.tally.add(theirs.tally)
@@ -105,10 +110,11 @@ class Output:
             self._export.finish()
 
 
-def _merge(database: sqlite3.Connection, part: Path) -> None:
-    database.execute("PRAGMA foreign_keys = ON")
-    database.execute("ATTACH ? AS part", (str(part.absolute()),))
-    database.executescript(_MERGE)
+def _merge(history: Path, part: Path) -> None:
+    with closing(FORMAT.open(history, write=True)) as database, FORMAT.errors(history, "written"):
+        database.execute("PRAGMA foreign_keys = ON")
+        database.execute("ATTACH ? AS part", (str(part.absolute()),))
+        database.executescript(_MERGE)
 
 
 @contextmanager

@@ -128,6 +128,14 @@ def test_an_interrupted_replay_resumes_to_the_same_results(
     assert "voltages.csv: has lost rows" in capsys.readouterr().err
 
 
+def test_a_summary_alone_keeps_no_cycle(command, tmp_path):
+    (tmp_path / "voltages.csv").write_text("of an earlier replay")
+    results = Results.of(command, tmp_path, "--summary-only", *window(0, 3))
+    assert results.summary["cycles"] == 3
+    assert results.tables().keys() == {"meters.csv", "time_in_violation.csv"}
+    assert not list(tmp_path.glob("*.sqlite"))
+
+
 def test_a_terminal_gets_a_progress_bar(command, tmp_path, monkeypatch):
     terminal = type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
     monkeypatch.setattr(sys, "stderr", terminal)
