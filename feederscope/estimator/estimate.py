@@ -121,7 +121,10 @@ class Estimate(State):
         return self._with_device_bars(super().loads(), slice(len(self.circuit.network.loads)))
 
     def ders(self) -> Table:
-        return self._with_device_bars(super().ders(), slice(len(self.circuit.network.loads), None))
+        table = self._with_device_bars(super().ders(), slice(len(self.circuit.network.loads), None))
+        for column in ("available_kw", "curtailed_kw", "v_pu"):
+            table[column] = table[column] + 0 * table["p_kw"]
+        return table
 
     def observability(self) -> Table:
         """What each voltage and each device's power rests on: `meters` or `pseudo`-measurements.

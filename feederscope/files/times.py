@@ -93,3 +93,8 @@ def _in_zone(clock: datetime, zone: tzinfo | None, text: str) -> datetime:
     if time.utcoffset() != time.replace(fold=1).utcoffset():
         raise InputError(f"{text!r} falls in a change of the clocks in {zone}; add its offset")
     return time
+
+
+def hour_of_day(time: datetime, zone: tzinfo) -> float:
+    local = time.astimezone(zone)
+    return local.hour + local.minute / 60 + local.second / 3600

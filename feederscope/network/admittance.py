@@ -23,7 +23,7 @@ from feederscope.numerics.sparse import Sparse, adjoint, as_real, diagonal, from
 if TYPE_CHECKING:
     from feederscope.network.circuit import Circuit
 
-_LEAK_PU = 1e-7
+LEAK_PU = 1e-7
 """Centres a floating part on ground, where nothing in the model says where it lies."""
 
 
@@ -42,7 +42,7 @@ class Equations:
 
         on = topology.link_closed[: links.stiff].astype(float)
         impedance = diagonal(on) @ links.impedance @ diagonal(on) + diagonal(1 - on)
-        ties = diagonal(~topology.solved + _LEAK_PU * topology.floating)
+        ties = diagonal(~topology.solved + LEAK_PU * topology.floating)
         n, shape = nodes.count, (circuit.unknowns, circuit.unknowns)
         self.matrix: Sparse = (
             placed(adjoint(soft) @ self._soft_currents + ties, 0, 0, shape)

@@ -1,4 +1,4 @@
-"""Default settings and permitted ranges of IEEE 1547-2018. Positive Q is injection."""
+"""Default settings of IEEE 1547-2018. Positive Q is injection."""
 
 from typing import Literal, NamedTuple
 

@@ -62,8 +62,6 @@ class Load:
     fixed_kvar: bool = False
     """A fixed part follows neither the load scale nor a shape."""
     shape: str | None = None
-    neutral_ohm: complex | None = None
-    """A grounding impedance from the star point's node to ground."""
     emission: Emission | None = None
     damping: LoadDamping = WHOLLY_LINEAR
 

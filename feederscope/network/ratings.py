@@ -24,12 +24,14 @@ class Ratings:
             self.amps[conductors.of(reported_name(line))] = line.rated_amps or np.nan
         for unit in network.transformers:
             for terminal, winding in enumerate(unit.windings):
-                coil_amps = (unit.rated_kva or unit.kva) / len(winding.ports) / winding.kv
+                halves = sum(other.bus == winding.bus for other in unit.windings)
+                coil_kva = (unit.rated_kva or unit.kva) / len(winding.ports) / halves
                 coils = Counter(number for port in winding.ports for number in port)
                 for k in conductors.of(unit.name, terminal):
                     number = int(nodes.number[conductors.node[k]])
-                    is_corner = coils[number] == 2 and number < NEUTRAL
-                    self.amps[k] = coil_amps * (math.sqrt(3) if is_corner else 1)
+                    is_corner = len(winding.ports) == 3 and coils[number] == 2 and number < NEUTRAL
+                    self.amps[k] = coil_kva / winding.kv * (math.sqrt(3) if is_corner else 1)
+        self.amps[np.isinf(self.amps)] = np.nan
         branches = circuit.elements[: len(circuit.elements) - len(circuit.ports.devices)]
         names = {reported_name(branch) for branch in branches}
         listed = np.array([name in names for name in conductors.element], bool)

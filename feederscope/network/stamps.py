@@ -19,7 +19,6 @@ from feederscope.network.links import (
     Scaling,
     Span,
 )
-from feederscope.network.loads import Load
 from feederscope.network.model import Element
 from feederscope.network.nodes import BASE_KVA, EARTH, Conductors, Nodes, reported_name
 from feederscope.network.wiring import GROUND, NEUTRAL, Port
@@ -56,8 +55,6 @@ class Stamper:
                 self._transformer(element)
             case Capacitor():
                 self._capacitor(element)
-            case Load(neutral_ohm=complex() | float() | int() as z_ohm):
-                self._grounding(element.name, 0, element.bus, element.ports[0][1], z_ohm)
             case Der(grid_forming=True):
                 self._forming_der(element)
 

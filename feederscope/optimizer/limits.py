@@ -17,7 +17,7 @@ from feederscope.optimizer.quantities import Magnitude, Power, Quantity, Ratio
 from feederscope.optimizer.study import Limits
 from feederscope.powerflow import State
 
-_FLOW_SCALE = 10.0
+FLOW_SCALE = 10.0
 """An overload of 10 % counts as much as 0.01 pu of voltage."""
 _A = np.exp(2j * np.pi / 3)
 _UNITS = {"v": "pu", "i": "A", "s": "kVA", "p": "kW", "unbalance": "%"}
@@ -165,7 +165,7 @@ class Constraints:
         amps = diagonal(circuit.ratings.base_amps[k]) @ self._selection(circuit.numbering.count + k)
         phases = circuit.numbering.phase_name[circuit.conductors.node[k]].tolist()
         names, limit = circuit.conductors.element[k].tolist(), self._limits.amps[k]
-        return Family(Magnitude(amps), "i", names, phases, 1, limit, _FLOW_SCALE * limit)
+        return Family(Magnitude(amps), "i", names, phases, 1, limit, FLOW_SCALE * limit)
 
     def _kva(self) -> Family:
         """Over all phases, at the first two terminals."""
@@ -173,7 +173,7 @@ class Constraints:
         power = self._power([self._circuit.conductors.of(*end) for end in ends], BASE_KVA, True)
         limit = np.array([self._limits.kva[name] for name, _ in ends], float)
         return Family(
-            power, "s", [name for name, _ in ends], [""] * len(ends), 1, limit, _FLOW_SCALE * limit
+            power, "s", [name for name, _ in ends], [""] * len(ends), 1, limit, FLOW_SCALE * limit
         )
 
     def _demand(self) -> Iterator[Family]:
@@ -183,7 +183,7 @@ class Constraints:
         power = self._power(
             [[k for s in sources for k in circuit.conductors.of(s)]], -BASE_KVA, False
         )
-        scale = np.array([_FLOW_SCALE * max(np.abs(circuit.nominal.load_kva).sum(), BASE_KVA)])
+        scale = np.array([FLOW_SCALE * max(np.abs(circuit.nominal.load_kva).sum(), BASE_KVA)])
         if sources and study.demand_kw is not None:
             yield Family(power, "p", sources[:1], [""], 1, np.array([study.demand_kw]), scale)
         if sources and study.reverse_kw is not None:

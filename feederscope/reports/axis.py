@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from feederscope.numerics.arrays import Floats
 
 _TICKS = 6
-_HOUR_STEPS = (0.25, 0.5, 1, 2, 3, 6, 12, 24, 48, 168)
+_HOUR_STEPS = (0.25, 0.5, 1, 2, 3, 6, 12)
 _MOST_LABELS = 32
 
 
@@ -39,7 +39,7 @@ def numeric(values: Floats, is_tight: bool = False) -> Axis:
 def clock(hours: Floats) -> Axis:
     low, high = _range(hours)
     step = next((k for k in _HOUR_STEPS if 9 * k >= high - low), None)
-    if step is None or step > 12:
+    if step is None:
         return numeric(hours, is_tight=True)
     ticks = [(x, f"{int(x) % 24:02}:{round(x % 1 * 60):02}") for x in _multiples(step, low, high)]
     return Axis(low, high, ticks)

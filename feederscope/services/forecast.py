@@ -10,14 +10,14 @@ import numpy as np
 
 from feederscope.errors import InputError
 from feederscope.files.conventions import Conventions
-from feederscope.files.times import format_time
+from feederscope.files.times import format_time, hour_of_day
 from feederscope.network.circuit import Circuit
 from feederscope.network.point import OperatingPoint
 from feederscope.network.readers.profile import Step
 from feederscope.optimizer.schedule import Day, Planning
 from feederscope.optimizer.schedule.day import even_profile, model_shapes
 from feederscope.powerflow.profiles import at_step
-from feederscope.services.past import Window, from_history, hour_of_day
+from feederscope.services.past import Window, from_history
 
 _TELLING = 0.1
 """Of its rating: a DER that is expected to give less shows nothing of the weather."""

@@ -18,7 +18,7 @@ from feederscope.errors import InputError, SolveError, listed, unknown
 from feederscope.estimator.estimator import Estimator
 from feederscope.estimator.readings import QUALITIES, Scan
 from feederscope.estimator.scan_file import read_scans
-from feederscope.files.times import format_time
+from feederscope.files.times import format_time, hour_of_day
 from feederscope.network.channel import DISCRETE
 from feederscope.network.circuit import Circuit
 from feederscope.network.point import OperatingPoint
@@ -91,11 +91,6 @@ def recorded_day(
         for k, p in enumerate(points)
     ]
     return replace(Day.of(points, step_h, planning, steps), start=window.start, is_recorded=True)
-
-
-def hour_of_day(time: datetime, zone: tzinfo) -> float:
-    local = time.astimezone(zone)
-    return local.hour + local.minute / 60 + local.second / 3600
 
 
 def from_history(circuit: Circuit, path: Path, feeder: str | None = None) -> Past:

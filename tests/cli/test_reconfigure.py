@@ -46,6 +46,16 @@ def test_actions_and_savings_under_a_profile_and_a_tariff(run, tmp_path):
     assert rows(tmp_path / "out/candidates.csv")[-1]["name"] == "'=<b>"
 
 
+def test_a_tariff_follows_the_change_of_the_clocks(run, tmp_path):
+    (tmp_path / "tariff.csv").write_text("start,end,price\n0,18,0\n18,19,1\n19,24,0\n")
+    times = ["2026-03-29T00:00", "2026-03-29T18:00", "2026-03-29T18:30"]
+    (tmp_path / "day.csv").write_text("time,load\n" + "".join(f"{t},1\n" for t in times))
+    study = '[savings]\ntariff = "tariff.csv"\nprofile = "day.csv"\n'
+    assert run(study, "--timezone", "Europe/Madrid") == 0
+    savings = summary(tmp_path)["savings"]
+    assert savings["money_per_day"] / savings["kwh_per_day"] == pytest.approx(1 / 18)
+
+
 def test_restoration_names_what_stays_dark(run, tmp_path, capsys):
     assert run("", "--fault", "BUS.2") == 0
     dark = rows(tmp_path / "out/dark.csv")[0]

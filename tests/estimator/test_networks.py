@@ -127,6 +127,13 @@ def test_field_faults_1_and_10_the_observable_part_is_solved_and_the_rest_named(
     assert rank_meters(result, 1)[0].element in ("line.a", "line.b", "bus.a", "bus.b")
 
 
+def test_an_unobservable_der_shows_no_number():
+    feeder = replace(FORK, ders=(der("b", 100),))
+    table = Estimator(feeder, None).estimate(scan(AT_SOURCE)).ders()
+    for column in ("p_kw", "q_kvar", "available_kw", "curtailed_kw", "v_pu"):
+        assert np.isnan(table[column]).all()
+
+
 def test_what_rests_on_pseudo_measurements_is_labelled():
     basis = (
         Estimator(FORK)

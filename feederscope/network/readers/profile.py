@@ -13,7 +13,7 @@ from feederscope.files.conventions import Conventions
 from feederscope.files.problems import Problems
 from feederscope.files.sorting import Timeline
 from feederscope.files.table import TableFile
-from feederscope.files.times import from_us, parse_zone, to_us
+from feederscope.files.times import from_us, hour_of_day, parse_zone, to_us
 from feederscope.network.circuit import Circuit
 from feederscope.network.patterns import matching
 from feederscope.numerics.arrays import Floats, Ints
@@ -33,6 +33,8 @@ class Step(NamedTuple):
     """Of each of `network.devices()`; 1 where no column names it."""
     source_pu: float | None
     extra: dict[str, float]
+    clock_h: float
+    """The time of day on local clocks, which parts from `hour` when they are changed."""
 
 
 class Profile:
@@ -80,6 +82,7 @@ class Profile:
                 np.append(rows[0, 4 + len(extra) :], 1.0)[self._column_of_device],
                 source_pu if self._has_source else None,
                 dict(zip(self._extra, extra, strict=True)),
+                hour_of_day(time, self._zone or UTC) if time else hour % 24,
             )
 
     def _numbers(self, table: TableFile, problems: Problems) -> Iterator[list[float]]:

@@ -75,9 +75,8 @@ class Graph:
     def tree(self, opened: Opened) -> Tree:
         return grow_tree(self.wiring, self.closed(opened))
 
-    def point_of(self, opened: Opened, point: OperatingPoint | None = None) -> OperatingPoint:
-        """The graph's own point, or another with the same switch states, in this topology."""
-        point = point or self.point
+    def point_of(self, opened: Opened) -> OperatingPoint:
+        point = self.point
         for k in opened ^ self.start:
             point = point.with_status(self.switches[k], k not in opened)
         return point

@@ -6,14 +6,13 @@ import numpy as np
 
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
 from feederscope.numerics.jit import inlined, jit
+from feederscope.optimizer.limits import FLOW_SCALE
 
 _TOLERANCE_PU = 2e-6
 _RESTLESS_PU = 1e-3
 _MOST_SWEEPS = 25
 _COLLAPSE_PU = 0.4
 """Below this a node draws as an impedance, so that a hopeless topology still gets a score."""
-_FLOW_SCALE = 10.0
-"""As in the limits of the load flow: an overload of 10 % counts as 0.01 pu."""
 
 
 class Wiring(NamedTuple):
@@ -155,7 +154,7 @@ def assess(model: Electrics, tree: Tree, v: Complexes, j: Complexes) -> tuple[fl
         size = np.sqrt(v[node].real ** 2 + v[node].imag ** 2)
         outside = max(model.lowest[node] - size, size - model.highest[node], 0.0)
         current = np.sqrt(j[e].real ** 2 + j[e].imag ** 2)
-        overload = max(current / model.most_current[e] - 1, 0.0) / _FLOW_SCALE
+        overload = max(current / model.most_current[e] - 1, 0.0) / FLOW_SCALE
         excess += outside + overload
         below[node] |= outside > 0
         below[tree.parent[node]] |= below[node]

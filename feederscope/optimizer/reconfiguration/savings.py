@@ -59,7 +59,7 @@ def profile_savings(plan: Reconfiguration, steps: Iterable[Step], tariff: Tariff
     for step, hours in _lasting(steps):
         before, after = old.at(step), new.at(step)
         was, now = before.loss_kva.real, after.loss_kva.real
-        price = step.extra.get("price", tariff.mean_price(step.hour, hours) if tariff else None)
+        price = step.extra.get("price", tariff.mean_price(step.clock_h, hours) if tariff else None)
         v_min_pu = float(after.v_pu[live_phases(after)].min(initial=float("inf")))
         intervals.append(Interval(step.hour, hours, was - now, price, was, now, v_min_pu))
     return Savings(tuple(intervals))

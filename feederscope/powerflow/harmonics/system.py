@@ -11,15 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from feederscope.errors import SingularError
+from feederscope.network.admittance import LEAK_PU
 from feederscope.numerics.arrays import Complexes, Ints, owners_of, starts_of
 from feederscope.numerics.lu import LU
 from feederscope.numerics.sparse import Sparse, from_entries, placed
 from feederscope.powerflow.harmonics.blocks import ScaledBlocks
 from feederscope.powerflow.harmonics.shunts import Shunts
 from feederscope.powerflow.state import State
-
-_LEAK_PU = 1e-7
-"""Centres a floating part on ground, as at the fundamental."""
 
 
 class Factored(NamedTuple):
@@ -96,7 +94,7 @@ class HarmonicSystem:
             (n + self._row[hard], n + self._column[hard], hard, -1.0),
             (n + border.row, border.col, constant, border.data),
             (border.col, n + border.row, constant, border.data.conj()),
-            (nodes, nodes, constant, ~topology.solved + _LEAK_PU * topology.floating),
+            (nodes, nodes, constant, ~topology.solved + LEAK_PU * topology.floating),
         ]
         i, j, source, weight = map(
             np.concatenate, zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)

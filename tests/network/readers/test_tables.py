@@ -157,6 +157,8 @@ def test_regulators_a_phase_and_ganged(tmp_path):
     state = solve(folder)
     taps = ["transformer.eacha", "transformer.eachc", "transformer.all"]
     assert state.controls()["element"] == taps
+    branches = state.branches()
+    assert np.isnan(branches["loading_pct"][np.isin(branches["element"], taps)]).all()
     v = {node: abs(value) for node, value in phasors(state).items()}
     assert [v["x", "a"], v["x", "c"], v["y", "b"]] == pytest.approx([1.05, 0.975, 1.0125])
 
@@ -173,14 +175,19 @@ def test_an_automatic_regulator_holds_its_compensated_voltage(tmp_path):
     assert [abs(v["m", p]) * VOLTS / 60 for p in "abc"] == pytest.approx([123, 123, 117], abs=0.5)
 
 
+@pytest.mark.parametrize("conn", ["Y", "D"])
 @pytest.mark.parametrize(
     ("control", "status"),
-    [("voltage,119.5,126,", 1), ("voltage,110,126,", 0), ("kvar,200,-200,sm", 1)],
+    [
+        ("voltage,119.5,126,", 1),
+        ("voltage,110,126,", 0),
+        ("voltage,121,126,sm", 1),
+        ("kvar,200,-200,sm", 1),
+    ],
 )
-def test_capacitor_controls(tmp_path, control, status):
-    capacitors = (
-        f"bus,kvar_ph1,kvar_ph2,kvar_ph3,state,control,on,off,line\nm,90,90,90,open,{control}"
-    )
+def test_capacitor_controls(tmp_path, conn, control, status):
+    columns = "bus,conn,kvar_ph1,kvar_ph2,kvar_ph3,state,control,on,off,line"
+    capacitors = f"{columns}\nm,{conn},90,90,90,open,{control}"
     assert solve(write_folder(tmp_path, capacitors=capacitors)).controls()["value"] == [status]
 
 

@@ -1,4 +1,4 @@
-"""Reads OpenDSS scripts. The DSS-Extensions engine parses them; it never solves for us."""
+"""Reads OpenDSS scripts. The DSS-Extensions engine parses them, allocates loads and finds bases."""
 
 from dataclasses import replace
 from pathlib import Path

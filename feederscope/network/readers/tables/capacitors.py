@@ -54,12 +54,14 @@ def _control(
     row: Row, bank: Capacitor, lines: Mapping[str, Line], connections: Connections
 ) -> CapacitorControl:
     """It senses the start of a line, or for voltage and time by default the bank's own bus."""
-    element, bus = bank.name, bank.bus
+    element, kv = bank.name, connections.port_kv(bank.bus, bank.ports)
     if row.has("line") or row.name("control") in ("current", "kvar", "power_factor"):
         element = f"line.{row.name('line').removeprefix('line.')}"
         if element not in lines:
             raise row.error(unknown("line", element, lines), "line")
-        bus = lines[element].terminals[0].bus
+        bus, nodes = lines[element].terminals[0]
+        # A delta bank's PT stands between two phases, where the line has them.
+        kv = connections.port_kv(bus, bank.ports) if len(nodes) > 1 else connections.base_kv[bus]
     delay_s = row.number("delay_s", 15.0, least=0)
     return CapacitorControl(
         bank.name.replace("capacitor.", "capcontrol.", 1),
@@ -68,7 +70,7 @@ def _control(
         row.number("on"),
         row.number("off"),
         element,
-        pt_ratio=1000 * connections.base_kv[bus] / SECONDARY_VOLTS,
+        pt_ratio=1000 * kv / SECONDARY_VOLTS,
         on_delay_s=delay_s,
         off_delay_s=delay_s,
     )
