@@ -56,6 +56,16 @@ class CycleResult:
     def readings(self) -> Table:
         return self.tables["readings"]
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether the readings leave a part of the feeder unobservable."""
+        return any(finding.kind == "unobservable" for finding in self.findings)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the estimate is whole, agrees with its readings and has heard every source."""
+        return bool(self.figures.get("consistent")) and not self.is_blind and not self.unheard
+
     def branches(self) -> Table:
         """Both ends of every branch, with error bars, which cost too much for every cycle."""
         with _ONE_AT_A_TIME:

@@ -22,7 +22,6 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    _use_one_blas_thread()
     import asyncio
 
     from feederscope.services.logs import start_logging
@@ -40,11 +39,6 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _show_url(url: str) -> None:
     print(f"feederscope is serving {url}", flush=True)
-
-
-def _use_one_blas_thread() -> None:
-    """Before NumPy loads. Its idle threads would spin on the cores that the cycles need."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def _show(result: "Result") -> None:

@@ -22,7 +22,7 @@ class Planner:
         self._plans = Outlet(f"schedule of {feeder}", self._plan, 1, lambda: None, may_skip=True)
 
     def observe(self, cycle: CycleResult) -> None:
-        if cycle.estimate and cycle.figures["consistent"] and not cycle.unheard:
+        if cycle.estimate and cycle.is_trusted:
             observation = self._horizon.observe(cycle.estimate, cycle.time)
             if self._horizon.is_due(cycle.time):
                 self._plans.put(observation)

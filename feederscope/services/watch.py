@@ -81,7 +81,6 @@ class Watch:
         if estimate is None or cycle.unheard:
             return
         alarms.update(cycle.feeder, "estimate", conditions.of_estimate(cycle), cycle.time)
-        is_blind = any(finding.kind == "unobservable" for finding in cycle.findings)
-        if cycle.figures["consistent"] and not is_blind:
+        if cycle.figures["consistent"] and not cycle.is_blind:
             found = conditions.of_limits(estimate, self._limits.of(estimate), alarms.settings)
             alarms.update(cycle.feeder, "limits", found, cycle.time)

@@ -78,12 +78,6 @@ class Guard:
         return origin != headers.get("host") and _host_of(origin) not in self._names
 
 
-async def reader(request: Request) -> None:
-    """`Guard.reader` of the daemon that serves the request."""
-    guard: Guard = request.app.state.guard
-    await guard.reader(request)
-
-
 async def operator(request: Request) -> str:
     """`Guard.operator` of the daemon that serves the request."""
     guard: Guard = request.app.state.guard

@@ -84,11 +84,10 @@ def _job(request: Request, tape: Tape, *, is_alone: bool) -> Job:
     name, tables = tape.feeder.name, request.out and request.out.absolute()
     if tables is not None:
         tables = tables if is_alone else tables / name
-        written = [tables / each for each in _FILES]
-        if request.recording.resolve() in [each.resolve() for each in written]:
-            raise InputError(
-                f"{request.recording}: the results would overwrite it; choose another --out"
-            )
+        written = [(tables / each).resolve() for each in _FILES]
+        for given in (request.recording, tape.feeder.settings.points):
+            if given.resolve() in written:
+                raise InputError(f"{given}: the results would overwrite it; choose another --out")
     influxdb = request.site.config.influxdb if request.influxdb else None
     path = request.progress_folder / f"{name}.json"
     with tape.feeder.conventions.applied():

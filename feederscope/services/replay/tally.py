@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederscope.adapters.results import AdviceResult, CycleResult
+from feederscope.adapters.results import AdviceResult
 from feederscope.files.times import format_time
 from feederscope.network.channel import Channel
 from feederscope.optimizer.search import TOLERANCE
@@ -89,7 +89,7 @@ class Counting:
             tally.failures[cycle.failure.cause] += 1
         if cycle.estimate is not None:
             tally.counts.update(estimates=1, inconsistent=int(not cycle.figures["consistent"]))
-            if _is_trusted(cycle):
+            if cycle.is_trusted:
                 self._judge(cycle.estimate, time_us)
         if turn.advice:
             self._follow(turn.advice, turn.seconds / 3600)
@@ -129,11 +129,6 @@ class Counting:
                 kwh = float(action.before - action.after) * hours
                 cuts = tally.generation_kwh
                 cuts[action.element] = cuts.get(action.element, 0.0) + kwh
-
-
-def _is_trusted(cycle: CycleResult) -> bool:
-    is_blind = any(finding.kind == "unobservable" for finding in cycle.findings)
-    return bool(cycle.figures["consistent"]) and not is_blind and not cycle.unheard
 
 
 class _Meters:

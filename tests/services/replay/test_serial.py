@@ -1,6 +1,8 @@
 import io
+import shutil
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -161,3 +163,12 @@ def test_bad_options_are_refused_before_anything_is_written(
     assert main([*command, "--out", str(tmp_path), *options]) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_results_never_overwrite_the_point_list(command, tmp_path, capsys):
+    site = shutil.copytree(Path(command[1]).parent, tmp_path / "site")
+    (site / "points.csv").rename(site / "readings.csv")
+    config = site / "daemon.toml"
+    config.write_text(config.read_text().replace("points.csv", "readings.csv"))
+    assert main(["replay", str(config), command[2], "--out", str(site)]) == 2
+    assert "readings.csv: the results would overwrite it" in capsys.readouterr().err

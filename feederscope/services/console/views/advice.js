@@ -68,7 +68,7 @@ function actions(given, proposal) {
       (feasible
         ? callout(
             "ok",
-            "A load flow confirms that these actions meet every limit.",
+            "A load flow confirms that the advice meets every limit. A point's step limit may send less.",
             curtailed_kw > 0 && ` They shed about ${amount(curtailed_kw, "kW", 0)}.`,
           )
         : callout(

@@ -109,13 +109,13 @@ function trust(picture) {
 function action(picture) {
   const { advice, outages } = picture;
   const { proposal, mode } = state.past ? {} : state.live.control;
-  const steps = proposal?.steps ?? rowsOf(advice?.tables.actions);
+  const steps = proposal?.steps.length ? proposal.steps : rowsOf(advice?.tables.actions);
   if (outages.length) {
     const detail = `Supply is ${outages[0].suspected ? "probably " : ""}lost behind ${outages[0].behind}`;
     return { level: "critical", title: "Review the restoration plan", detail, view: "switching" };
   }
   if (steps.length) {
-    const verb = mode === "approve" ? "Approve" : "Review";
+    const verb = mode === "approve" && proposal?.steps.length ? "Approve" : "Review";
     const isRelease = proposal?.purpose === "release";
     const title = `${verb} ${count(steps.length, isRelease ? "release" : "action")}`;
     return {

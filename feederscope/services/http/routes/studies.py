@@ -159,7 +159,7 @@ def _latest(screen: Screen) -> tuple[datetime, OperatingPoint]:
     status = screen.station.board.read()
     if status.stale or not (status.good and status.good.estimate):
         raise HTTPException(409, "there is no current estimate; give the time of an earlier cycle")
-    _check_consistent(status.good.figures["consistent"])
+    _check_usable(status.good.figures["consistent"], is_blind=status.good.is_blind)
     return status.good.time, (status.good.flow or status.good.estimate).point
 
 
@@ -167,13 +167,16 @@ def _recalled(screen: Screen, time: datetime) -> tuple[datetime, OperatingPoint]
     entry = screen.stored(time)
     if failure := entry.summary["failure"]:
         raise HTTPException(409, f"that cycle has no estimate: {failure['message']}")
-    _check_consistent(entry.summary["figures"]["consistent"])
+    is_blind = any(each["kind"] == "unobservable" for each in entry.summary["findings"])
+    _check_usable(entry.summary["figures"]["consistent"], is_blind=is_blind)
     try:
         return entry.time, screen.workbench.recall(entry.tables)
     except InputError as error:
         raise HTTPException(409, f"that cycle does not fit the model: {error}") from None
 
 
-def _check_consistent(is_consistent: object) -> None:
+def _check_usable(is_consistent: object, *, is_blind: bool) -> None:
+    if is_blind:
+        raise HTTPException(409, "that cycle's readings leave a part of the feeder unobservable")
     if not is_consistent:
         raise HTTPException(409, "that cycle's estimate does not pass the chi-square test")
