@@ -81,7 +81,8 @@ def page(console, demo):
     for undo in console.get_by_role("button", name="Undo").all()[::-1]:
         undo.click()
     errors, console.errors[:] = console.errors[:], []
-    assert errors == []
+    # Chromium logs a refusal too, such as that of a study while the plant is switching.
+    assert [error for error in errors if "409 (Conflict)" not in error] == []
     assert [url for url in console.requested if not url.startswith(demo.url)] == []
 
 
@@ -143,6 +144,8 @@ def test_what_if_leaves_the_feeder_alone(page):
     go_to(page, "Overview", "What-if")
     find(page, "switch_s2")
     page.get_by_role("button", name="Open", exact=True).click()
+    while "Result" not in page.get_by_text(re.compile("Result, from|chi-square")).text_content():
+        press(page, "Solve from this cycle")
     expect(page.get_by_text("17 buses would go dead")).to_be_visible()
     assert page.evaluate(DEAD_PIXELS) > 100
     expect(health(page)).to_contain_text("Within limits")
@@ -185,7 +188,6 @@ def test_approved_advice_clears_the_violation(page):
     expect(sent.first).to_contain_text("Confirmed")
     go_to(page, "Overview")
     expect(health(page)).not_to_contain_text("loaded to")
-    page.errors[:] = [error for error in page.errors if "409" not in error]
 
 
 def test_the_page_survives_a_restart(console, demo):

@@ -2,6 +2,8 @@
 
 import { state, update } from "./store.js";
 
+const RETRY_MS = 2000;
+
 /**
  * `read(subject, version, load)` gives `{value, error, loading}`. A new version keeps the old
  * value on the page until its own arrives; a new subject, or another feeder, never does.
@@ -38,6 +40,11 @@ export function job(load) {
   let held = {};
   return {
     read: () => (held.model === state.model ? held : {}),
+    /** Whether to run it unasked: it has not run, or was refused for a cycle that has passed. */
+    isDue(picture) {
+      const isSound = picture.figures.consistent && !picture.stale && state.connection === "live";
+      return isSound && (held.model !== state.model || held.retryAt < Date.now());
+    },
     clear() {
       held = {};
       update();
@@ -49,6 +56,7 @@ export function job(load) {
         own.value = await load(...given);
       } catch (error) {
         own.error = error.message;
+        if (error.status === 409) own.retryAt = Date.now() + RETRY_MS;
       }
       own.loading = false;
       update();

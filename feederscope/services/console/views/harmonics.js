@@ -39,7 +39,7 @@ const verdict = [
 ];
 
 export function harmonics(picture) {
-  if (picture.nodes && !study.read().given && state.connection === "live") study.run();
+  if (study.isDue(picture)) study.run();
   const { value, loading } = study.read();
   const buses = state.model.ofKind("bus").map((bus) => bus.name);
   const tools = [
@@ -51,7 +51,11 @@ export function harmonics(picture) {
   ];
   const at = value?.summary.bus ? ` at bus.${value.summary.bus}` : "";
   return [
-    card("Distortion", tools, outcome(study.read(), distortion, empty("There is no estimate."))),
+    card(
+      "Distortion",
+      tools,
+      outcome(study.read(), distortion, empty("There is no sound estimate.")),
+    ),
     card(
       `Voltage spectrum${at}`,
       null,

@@ -52,7 +52,11 @@ export function switching(picture) {
       outcome(
         restoration.read(),
         restored,
-        empty("There is no outage. Name a line or a bus to plan for a fault there."),
+        empty(
+          picture.outages.length
+            ? "A plan follows the next sound estimate."
+            : "There is no outage. Name a line or a bus to plan for a fault there.",
+        ),
       ),
     ),
     card(
@@ -80,13 +84,12 @@ export function switching(picture) {
 }
 
 /** A plan that was offered for an outage goes when the outage does. */
-function offer({ outages }) {
-  const subject = outages.length ? JSON.stringify([state.feeder, outages]) : "";
-  const { given } = restoration.read();
-  if (subject === form.offeredFor && (given || !subject)) return;
+function offer(picture) {
+  const subject = JSON.stringify(picture.outages);
+  const isOwn = restoration.read().given?.[0].length > 0;
+  if (subject !== form.offeredFor && (picture.outages.length || !isOwn)) restoration.clear();
   form.offeredFor = subject;
-  if (subject) restoration.run([]);
-  else if (!given?.[0].length) restoration.clear();
+  if (picture.outages.length && restoration.isDue(picture)) restoration.run([]);
 }
 
 function restored(plan) {
