@@ -6,6 +6,9 @@ from feederscope.network.generation import Der, VoltVar, WattVar
 
 Category = Literal["A", "B"]
 
+NO_REACTIVE_BELOW, ALL_REACTIVE_FROM = 0.05, 0.2
+"""The reactive capability that the standard asks for, by output as a share of rated power."""
+
 VOLT_VAR: dict[Category, VoltVar] = {
     "A": VoltVar(((0.90, 0.25), (1.00, 0.0), (1.00, 0.0), (1.10, -0.25)), response_s=10.0),
     "B": VoltVar(((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)), response_s=5.0),

@@ -68,8 +68,8 @@ def _in_unit_box(h: Floats, c: Floats, a: Floats, b: Floats, penalty: float) -> 
         primal_error = a @ x + p[room] - p[broken] - b
         ratio = d / p
         compliance = 1 / (h + ratio[low] + ratio[high])
-        scaled = a * compliance
-        normal = scaled @ a.T
+        scaled = a * np.sqrt(compliance)
+        normal = scaled @ scaled.T  # NumPy halves the work for a matrix times its own transpose.
         normal.flat[:: m + 1] = (
             normal.diagonal() * (1 + 1e-13) + 1 / ratio[room] + 1 / ratio[broken]
         )
@@ -80,7 +80,8 @@ def _in_unit_box(h: Floats, c: Floats, a: Floats, b: Floats, penalty: float) -> 
         for is_corrector in (False, True):
             by_p, by_d = target / p, target / d
             pull = by_p[low] - by_p[high] - dual_error
-            dy = dpotrs(factor, scaled @ pull + primal_error + by_d[room] - by_d[broken])[0]
+            right = a @ (compliance * pull) + primal_error + by_d[room] - by_d[broken]
+            dy = dpotrs(factor, right)[0]
             dx = compliance * (pull - a.T @ dy)
             dp = np.concatenate(
                 [dx, -dx, by_d[room] - dy / ratio[room], by_d[broken] + dy / ratio[broken]]

@@ -58,7 +58,7 @@ def explained_actions(
     if not actions:
         return ()
     before, constraints = remedies.before, task.constraints
-    start = constraints.excess(constraints.phasors(before)) + task.margin
+    start = constraints.excess_of(before) + task.margin
     rows = np.array(list(found), np.int64)
     sample = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_REASONS)).astype(int)
     rows = rows[np.union1d(np.arange(min(len(rows), 10)), sample).astype(int)]

@@ -69,7 +69,7 @@ class Optimizer:
             _RESERVE_SIGMAS * sigma,
             should_stop or (lambda: False),
         )
-        found = violations(task, constraints.excess(constraints.phasors(before)))
+        found = violations(task, constraints.excess_of(before))
         objective = self.study.controls.objective
         saving = objective if objective in ("losses", "conservation") else ""
         if not found and not saving:
@@ -82,9 +82,7 @@ class Optimizer:
             before,
             after,
             violations=tuple(found.values()),
-            remaining=tuple(
-                violations(task, constraints.excess(constraints.phasors(after))).values()
-            ),
+            remaining=tuple(violations(task, constraints.excess_of(after)).values()),
             actions=explained_actions(task, remedies, plan._replace(state=after), found, saving),
             curtailed_kw=float(cuts.sum()),
             objective_kw2=float(cuts @ cuts),

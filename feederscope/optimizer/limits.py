@@ -102,6 +102,9 @@ class Constraints:
         excess: Floats = self._weight * (values - self._limit)
         return excess
 
+    def excess_of(self, state: State) -> Floats:
+        return self.excess(self.phasors(state))
+
     def gradient(self, v: Complexes) -> Sparse:
         rows = vstack([family.function.gradient(v) for family in self._families], format="csr")
         gradient: Sparse = diagonal(self._weight) @ rows

@@ -188,7 +188,7 @@ class Search:
 
     def _judge(self, moves: Floats, state: State) -> Plan:
         task = self._task
-        excess = task.constraints.excess(task.constraints.phasors(state))
+        excess = task.constraints.excess_of(state)
         broken = excess + task.margin + task.reserve
         cost = (self.remedies.curvature * moves**2 / 2 + self.price * np.abs(moves)).sum()
         if self._objective:

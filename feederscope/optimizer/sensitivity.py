@@ -45,7 +45,10 @@ class Sensitivity:
 
     def of_limits(self, rows: Ints) -> Floats:
         """The slope of each row's excess by each lever."""
-        gradient = self._gradient[rows]
+        return self.of_gradient(self._gradient[rows])
+
+    def of_gradient(self, gradient: Sparse) -> Floats:
+        """From rows g, with `d(value) = Re(g dv)` for the limits' phasors v."""
         by_x = real_rows(gradient @ self._map, conjugate=True).toarray()
         slopes: Floats = self._by_levers(by_x) + (gradient @ self._direct.T).toarray().real
         return slopes
@@ -57,8 +60,21 @@ class Sensitivity:
 
     def predict(self, step: Floats) -> Floats:
         """Every row's excess after a step of the levers, with the phasors taken as linear in it."""
-        dx = -self._lu.solve(self._effects.T @ step)[: 2 * self._map.shape[1]].view(complex)
-        return self._constraints.excess(self._v + self._map @ dx + self._direct.T @ step)
+        return self._constraints.excess(self.phasors(step))
+
+    def phasors(self, step: Floats) -> Complexes:
+        v: Complexes = self._v + self._map @ self._change(step) + self._direct.T @ step
+        return v
+
+    def loss_hessian(self, levers: Ints) -> Floats:
+        """The losses are quadratic in `x`, so their gradient at a change of `x` is its change."""
+        state, each = self._state, np.arange(self._effects.shape[0])
+        changes = (state.solution._replace(x=self._change(1.0 * (each == k))) for k in levers)
+        rows = [self.of_function(loss_gradient(State(state.injections, dx))) for dx in changes]
+        return np.array(rows).reshape(len(levers), len(each))[:, levers]
+
+    def _change(self, step: Floats) -> Complexes:
+        return -self._lu.solve(self._effects.T @ step)[: 2 * self._map.shape[1]].view(complex)
 
     def _by_levers(self, by_x: Floats) -> Floats:
         padded = np.pad(by_x, ((0, 0), (0, self._size - by_x.shape[1])))

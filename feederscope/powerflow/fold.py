@@ -10,6 +10,7 @@ import copy
 import numpy as np
 
 from feederscope.errors import NoEquilibriumError, listed
+from feederscope.network.ieee1547 import ALL_REACTIVE_FROM, NO_REACTIVE_BELOW
 from feederscope.numerics.arrays import Complexes, Floats
 from feederscope.powerflow import newton
 from feederscope.powerflow.devices import Injections
@@ -49,9 +50,9 @@ def solve(injections: Injections, x: Complexes, tolerance: float) -> Solution | 
         kw = np.bincount(inverters.owner, response.kva.real).astype(float)
         change = inverters.capability_shares(kw) - shares
         # The capability steps at 5 %. A DER driven onto that step from both sides rests there.
-        rests = (np.abs(kw - 0.05 * settings["rated_kw"]) < _AT_STEP * settings["rated_kw"]) & (
-            shares < 0.25
-        )
+        rated_kw = settings["rated_kw"]
+        is_at_step = np.abs(kw - NO_REACTIVE_BELOW * rated_kw) < _AT_STEP * rated_kw
+        rests = is_at_step & (shares < NO_REACTIVE_BELOW / ALL_REACTIVE_FROM)
         if (rests | (np.abs(change) < _CLOSE)).all() and (
             found := newton.solve(holding(np.where(rests, shares, np.nan)), x, tolerance)
         ):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from feederscope.network.ieee1547 import ALL_REACTIVE_FROM, NO_REACTIVE_BELOW
 from feederscope.numerics.arrays import Floats
 from feederscope.numerics.jit import inlined
 
@@ -75,7 +76,7 @@ def reactive_power(der: Any, curve: Floats, v: float, p: float) -> float:
 def capability_share(der: Any, p: float) -> float:
     """None below 5 % of rated power, a quarter there, and all of it from 20 %."""
     output = abs(_output_pu(der, p)) if der.shrinks_at_low_output else 1.0
-    return 0.0 if output < 0.05 else min(output / 0.2, 1.0)
+    return 0.0 if output < NO_REACTIVE_BELOW else min(output / ALL_REACTIVE_FROM, 1.0)
 
 
 @inlined

@@ -47,7 +47,7 @@ def dead_band(family: Family, band_pu: float, band_pct: float) -> Floats:
 
 def of_limits(state: State, rows: Constraints, settings: AlarmSettings) -> list[Condition]:
     """Voltages sag and swell together, so each side has one alarm. Each branch has its own."""
-    excess, worst = rows.excess(rows.phasors(state)), dict[tuple[str, str], Condition]()
+    excess, worst = rows.excess_of(state), dict[tuple[str, str], Condition]()
     for family, span in rows.spans():
         own = excess[span]
         band = dead_band(family, settings.dead_band_pu, settings.dead_band_pct)

@@ -65,7 +65,8 @@ def _positions_and_generation(point: OperatingPoint, tables: Mapping[str, Table]
 
     def generated(model_kw: Floats, first: int) -> Floats:
         """A device that the history lacks, such as a planned battery, keeps the model's power."""
-        known = dict(zip(tables["ders"]["element"], tables["ders"]["available_kw"], strict=True))
+        stored = list(tables["ders"]["element"])
+        known = dict(zip(stored, _by_name(tables["ders"], "available_kw", stored), strict=True))
         names = circuit.ports.names[len(circuit.network.loads) + first :]
         return np.array([known.get(n, kw) for n, kw in zip(names, model_kw, strict=False)], float)
 
@@ -82,5 +83,7 @@ def _positions_and_generation(point: OperatingPoint, tables: Mapping[str, Table]
 def _by_name(table: Table, column: str, names: list[str]) -> Floats:
     values = dict(zip(table["element"], table[column], strict=True))
     if absent := [name for name in names if not np.isfinite(values.get(name, np.nan))]:
-        raise InputError(f"has no value for {listed(absent)}; is it of another network?")
+        raise InputError(
+            f"has no value for {listed(absent)}; was it unobservable, or another network's?"
+        )
     return np.array([values[name] for name in names], float)

@@ -83,7 +83,7 @@ class Trial:
             return None
 
     def _excess(self, state: State) -> Floats:
-        return self._rows.excess(self._rows.phasors(state)) + self._margin
+        return self._rows.excess_of(state) + self._margin
 
     def _applied(self, point: OperatingPoint, step: Step) -> OperatingPoint:
         if step.quantity == "tap":

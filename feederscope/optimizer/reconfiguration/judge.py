@@ -145,7 +145,7 @@ class Judge:
         if shape not in self._constraints:
             self._constraints = {shape: Constraints(self.circuit, self.limits, topology)}
         constraints = self._constraints[shape]
-        excess = constraints.excess(constraints.phasors(state))
+        excess = constraints.excess_of(state)
         rows = np.flatnonzero(excess > TOLERANCE)
         found: dict[tuple[str, str, str, bool], tuple[Violation, float]] = {}
         for row in rows[np.argsort(-excess[rows], kind="stable")].tolist():

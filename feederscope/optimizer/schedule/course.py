@@ -10,7 +10,7 @@ from feederscope.numerics.arrays import Floats
 from feederscope.optimizer.limits import Violation
 from feederscope.optimizer.schedule.day import Day
 from feederscope.optimizer.schedule.fleet import der_output
-from feederscope.optimizer.schedule.plan import LimitsOf, energy_cost, excess_of
+from feederscope.optimizer.schedule.plan import LimitsOf, energy_cost
 from feederscope.optimizer.search import TOLERANCE
 from feederscope.powerflow import State
 
@@ -48,7 +48,7 @@ class Course:
         found: dict[object, tuple[float, Breach]] = {}
         for step, state in ((k, state) for k, state in enumerate(self.states) if state):
             limits = self._limits_of(state)
-            excess = excess_of(limits, state)
+            excess = limits.excess_of(state)
             for row in sorted(np.flatnonzero(excess > TOLERANCE).tolist(), key=excess.item):
                 violation = limits.describe(row, excess[row], 0.0)
                 found[step, violation[:3]] = -excess[row], Breach(step, violation)

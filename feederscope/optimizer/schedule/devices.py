@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feederscope.network.ieee1547 import ALL_REACTIVE_FROM
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.optimizer.schedule.fleet import Fleet
 from feederscope.optimizer.schedule.program import Program
 from feederscope.optimizer.schedule.storage import earlier
 
-_ALL_REACTIVE_FROM = 0.2
-"""Of rated power, for a DER that has only the capability that IEEE 1547 asks for."""
 _CHORD_RAD = math.radians(8)
 """A chord of this angle lies within 0.25 % of its circle."""
 _BOTH_WAYS_KW = 1e-4
@@ -98,7 +97,7 @@ class DeviceRows:
             for angle, radius in _chords(der["kva"], power.most_kw, np.maximum(*reach)):
                 self._limit(power, np.cos(angle), np.sin(angle), radius, up, down)
             if der["shrinks_at_low_output"]:
-                full_kw = _ALL_REACTIVE_FROM * max(der["rated_kw"], der["rated_charge_kw"])
+                full_kw = ALL_REACTIVE_FROM * max(der["rated_kw"], der["rated_charge_kw"])
                 self._limit(power, -der["inject_kvar"] / full_kw, 1, 0, up)
                 self._limit(power, -der["absorb_kvar"] / full_kw, 1, 0, down)
             if power_factor and not der["rated_charge_kw"]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from feederscope.network.nodes import BASE_KVA
 from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.sparse import Sparse, from_entries, real_rows
+from feederscope.numerics.sparse import Sparse, from_entries
 from feederscope.optimizer.limits import Constraints
 from feederscope.optimizer.sensitivity import Sensitivity, loss_gradient
 from feederscope.powerflow import State
@@ -53,7 +53,7 @@ class BySensitivity(Linearisation):
         self,
         state: State,
         constraints: Constraints,
-        sensitivity: "PhasorSensitivity",
+        sensitivity: Sensitivity,
         orders: Ints,
         at: Floats,
     ) -> None:
@@ -69,24 +69,3 @@ class BySensitivity(Linearisation):
 
     def loss_slopes(self) -> Floats:
         return self._sensitivity.of_function(loss_gradient(self.state))
-
-
-class PhasorSensitivity(Sensitivity):
-    def phasors(self, step: Floats) -> Complexes:
-        v: Complexes = self._v + self._map @ self._change(step) + self._direct.T @ step
-        return v
-
-    def loss_hessian(self, levers: Ints) -> Floats:
-        """The losses are quadratic in `x`, so their gradient at a change of `x` is its change."""
-        state, each = self._state, np.arange(self._effects.shape[0])
-        changes = (state.solution._replace(x=self._change(1.0 * (each == k))) for k in levers)
-        rows = [self.of_function(loss_gradient(State(state.injections, dx))) for dx in changes]
-        return np.array(rows).reshape(len(levers), len(each))[:, levers]
-
-    def of_gradient(self, gradient: Sparse) -> Floats:
-        by_x = real_rows(gradient @ self._map, conjugate=True).toarray()
-        slopes: Floats = self._by_levers(by_x) + (gradient @ self._direct.T).toarray().real
-        return slopes
-
-    def _change(self, step: Floats) -> Complexes:
-        return -self._lu.solve(self._effects.T @ step)[: 2 * self._map.shape[1]].view(complex)

@@ -12,12 +12,12 @@ from feederscope.optimizer.schedule.fleet import Fleet
 from feederscope.optimizer.schedule.linearisation import (
     BySensitivity,
     Linearisation,
-    PhasorSensitivity,
 )
 from feederscope.optimizer.schedule.plan import LimitsOf, Plan
 from feederscope.optimizer.schedule.program import Program, StoppedError
 from feederscope.optimizer.schedule.subproblem import AIM_INSIDE, Proposal, Subproblem
 from feederscope.optimizer.schedule.tree import Tree
+from feederscope.optimizer.sensitivity import Sensitivity
 from feederscope.powerflow import State
 
 _ROUGH = 2e-3
@@ -32,7 +32,7 @@ class Models:
         self._fleet, self._limits_of, self._should_stop = fleet, limits_of, should_stop
         self._trees: dict[bytes, Tree] = {}
         self._curvatures: dict[bytes, Curvature] = {}
-        self._sensitivities: dict[int, tuple[State, PhasorSensitivity]] = {}
+        self._sensitivities: dict[int, tuple[State, Sensitivity]] = {}
         self._is_rough = np.ones(fleet.shape[0], bool)
         """The steps that are far from their answer."""
         self._gap_price = 0.0
@@ -90,9 +90,9 @@ class Models:
                 )
         return problem
 
-    def _sensitivity(self, k: int, state: State) -> PhasorSensitivity:
+    def _sensitivity(self, k: int, state: State) -> Sensitivity:
         if k not in self._sensitivities or self._sensitivities[k][0] is not state:
-            found = PhasorSensitivity(state, self._fleet.steps[k].remedies, self._limits_of(state))
+            found = Sensitivity(state, self._fleet.steps[k].remedies, self._limits_of(state))
             self._sensitivities[k] = state, found
         return self._sensitivities[k][1]
 

@@ -61,7 +61,7 @@ class Plan(NamedTuple):
 
 def judge(fleet: Fleet, limits_of: LimitsOf, orders: Floats, states: list[State]) -> Plan:
     day, storage = fleet.day, fleet.roster.storage
-    excess = [excess_of(limits_of(state), state) for state in states]
+    excess = [limits_of(state).excess_of(state) for state in states]
     violation = sum(each[each > TOLERANCE].sum() for each in excess)
     initial = storage.initial_kwh(day.stored_kwh)
     kw = np.array([der_output(state)[fleet.battery_ders] for state in states])
@@ -74,10 +74,6 @@ def judge(fleet: Fleet, limits_of: LimitsOf, orders: Floats, states: list[State]
         bill = energy_cost(day, np.array([state.source_kva.real for state in states]))
     cost = bill / day.mean_price + fleet.cost(orders)
     return Plan(orders, states, excess, stored, float(violation), float(cost))
-
-
-def excess_of(limits: Constraints, state: State) -> Floats:
-    return limits.excess(limits.phasors(state))
 
 
 def energy_cost(day: Day, import_kw: Floats) -> float:

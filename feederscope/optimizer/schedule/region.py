@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from feederscope.network.ieee1547 import NO_REACTIVE_BELOW
 from feederscope.numerics.arrays import Floats
 from feederscope.optimizer.schedule.fleet import Fleet, der_output
 from feederscope.optimizer.schedule.plan import Plan
 
-_NO_REACTIVE_BELOW = 0.05
-"""Of rated power, for a DER that has only the capability that IEEE 1547 asks for."""
 _TRIFLE = 1e-6
 """Of a lever's range."""
 
@@ -67,7 +66,7 @@ class Region:
         """Nor is a DER asked again for reactive power where its low output ruled that out."""
         own, ders = self._fleet.reactive, self._fleet.reactive_ders
         settings = self._fleet.settings[ders]
-        is_low = np.abs(kw[:, ders]) < _NO_REACTIVE_BELOW * settings["rated_kw"]
+        is_low = np.abs(kw[:, ders]) < NO_REACTIVE_BELOW * settings["rated_kw"]
         is_mute = is_low & settings["shrinks_at_low_output"] & (self.centre[:, own] != 0)
         for orders in (self.centre, self._lower, self._upper):
             orders[:, own][is_mute] = 0

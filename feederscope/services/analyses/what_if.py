@@ -75,7 +75,7 @@ def violations(state: State, limits: Limits) -> list[Violation]:
     """The worst first. Of a branch's two ends, only the worse."""
     topology = state.injections.equations.topology
     constraints = Constraints(state.circuit, ResolvedLimits(state.circuit, limits), topology)
-    excess = constraints.excess(constraints.phasors(state))
+    excess = constraints.excess_of(state)
     rows = np.flatnonzero(excess > TOLERANCE)
     found: dict[tuple[str, ...], Violation] = {}
     for row in rows[np.argsort(-excess[rows], kind="stable")].tolist():

@@ -103,7 +103,7 @@ class Counting:
     def _judge(self, estimate: State, time_us: int) -> None:
         """Against the limits as they are configured, which the advice tightens."""
         tally, rows = self._tally, self._limits.of(estimate)
-        excess, broken = rows.excess(rows.phasors(estimate)), set[tuple[str, str]]()
+        excess, broken = rows.excess_of(estimate), set[tuple[str, str]]()
         for family, span in rows.spans():
             if not (over := np.flatnonzero(excess[span] > TOLERANCE)).size:
                 continue
