@@ -9,7 +9,6 @@ export class Model {
       vMax: network.v_max_pu,
       taps: new Map(Object.entries(network.taps)),
       ders: new Map(network.ders.map((der) => [der.element, der])),
-      notes: network.notes,
       buses: rowsOf(network.buses),
       nodes: rowsOf(network.nodes),
       branches: rowsOf(network.branches),

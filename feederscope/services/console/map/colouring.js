@@ -18,8 +18,8 @@ export const COLOURINGS = {
       grey(`${number(middle, 2)} pu and over`, 2),
       grey(`Under ${number(middle, 2)} pu`, 3),
       alert("Near a limit", "caution", 3),
-      alert(`Under ${number(model.vMin, 2)} pu`, "low", 4),
-      alert(`Over ${number(model.vMax, 2)} pu`, "critical", 4),
+      alert(`Under ${number(model.vMin, 3)} pu`, "low", 4),
+      alert(`Over ${number(model.vMax, 3)} pu`, "critical", 4),
     ];
     const ofBus = (row) => {
       const { low, high } = buses[row];

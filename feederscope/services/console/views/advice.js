@@ -23,6 +23,7 @@ const SETTINGS = {
   scale: "Load kept on",
   tap: "Tap",
   status: "Status",
+  steps: "Steps in",
   p: "Active power",
   q: "Reactive power",
 };

@@ -25,7 +25,7 @@ export function ders(picture) {
     h(
       "span.quiet",
       `${count(all.length, "unit")}, ${amount(
-        all.reduce((sum, der) => sum + der.p_kw, 0),
+        all.reduce((sum, der) => sum + (der.p_kw ?? NaN), 0),
         "kW",
       )} in all`,
     ),
@@ -85,6 +85,7 @@ function tile(der, isOff) {
 
 function curves(der, rating, isOut) {
   const { volt_var, watt_var, volt_watt, kva, rated_kw, rated_charge_kw } = rating;
+  const isDrawn = !isOut && der.p_kw != null;
   const plot = (title, corners, x, y, [now, wanted]) => {
     const point = ([across, up]) => ({
       x: across,
@@ -93,8 +94,8 @@ function curves(der, rating, isOut) {
     });
     const series = [
       { colour: "normal-2", points: corners.map(point), width: 2 },
-      { kind: "rings", colour: "normal-2", points: isOut ? [] : [point(wanted)], width: 1.2 },
-      { kind: "dots", colour: "accent", points: isOut ? [] : [point(now)], radius: 4 },
+      { kind: "rings", colour: "normal-2", points: isDrawn ? [point(wanted)] : [], width: 1.2 },
+      { kind: "dots", colour: "accent", points: isDrawn ? [point(now)] : [], radius: 4 },
     ];
     return chart(`${title} of ${der.element}`, {
       series,

@@ -147,7 +147,7 @@ const voltage = (row) =>
     ? estimated(row.v_pu, row.sigma_pu, "pu")
     : "Dead";
 
-/** The interval on a scale whose middle half is the permitted range. */
+/** The interval on a scale whose middle three fifths are the permitted range. */
 function errorBar({ v_pu, sigma_pu, phase }) {
   if (!isLive(v_pu) || !PHASES[phase]) return null;
   const { vMin, vMax } = state.model;

@@ -57,7 +57,8 @@ function summary(picture) {
     alarms.some((alarm) => !alarm.cleared && alarm.element === elements[0]);
   const findings = picture.findings.filter((finding) => state.past || !isAlarm(finding));
   const derKw =
-    picture.tables.ders && rowsOf(picture.tables.ders).reduce((sum, der) => sum + der.p_kw, 0);
+    picture.tables.ders &&
+    rowsOf(picture.tables.ders).reduce((sum, der) => sum + (der.p_kw ?? NaN), 0);
   return [
     figures([
       ["From the source", amount(totals.source_kw, "kW")],
