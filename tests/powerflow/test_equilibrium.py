@@ -43,8 +43,12 @@ def test_the_steepest_curve_on_a_weak_line():
     assert at(PowerFlow(model).solve(), "m") == pytest.approx(brentq(mismatch, 0.99, 1.015))
 
 
-@pytest.mark.parametrize(("kva", "load_scale"), [(10, 1.0), (25, 0.3)])
-def test_five_hundred_steep_ders_on_the_8500_node_feeder(ieee8500, kva, load_scale):
+@pytest.mark.parametrize(
+    ("kva", "load_scale", "steep_pu"),
+    [(10, 1.0, (0.98, 1.02)), (25, 0.3, (1.05, 1.06))],
+    ids=["volt-var", "volt-watt"],
+)
+def test_five_hundred_steep_ders_on_the_8500_node_feeder(ieee8500, kva, load_scale, steep_pu):
     state = PowerFlow(with_steep_ders(ieee8500, 500, kva)).solve(load_scale)
     table = state.ders()
     running = table["limit"] != "ceased"
@@ -55,7 +59,7 @@ def test_five_hundred_steep_ders_on_the_8500_node_feeder(ieee8500, kva, load_sca
     assert running.sum() > 490
     assert table["q_kvar"][running] == pytest.approx(wanted.clip(-capability, capability), abs=1e-3)
     assert p == pytest.approx(np.minimum(0.9 * kva, ceiling), abs=0.003 * kva)
-    assert ((v > 0.98) & (v < 1.02)).sum() > 50, "many are on the steep part"
+    assert ((v > steep_pu[0]) & (v < steep_pu[1])).sum() > 50, "many are on the steep part"
 
 
 def test_a_der_that_trips_itself():
