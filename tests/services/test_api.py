@@ -18,8 +18,9 @@ from feederscope.services.http.screen import Screen
 from feederscope.services.http.stream import events
 from feederscope.services.site import load_site
 from tests.servers import PATIENCE_S, until
-from tests.services.sites import true_values, write_site
+from tests.services.sites import METERS, true_values, write_site
 from tests.services.test_daemon import publish
+from tests.services.test_operation import site_with
 
 NORTH = "/api/v1/feeders/north"
 LATER = {"time": "2999-01-01T00:00:00Z"}
@@ -174,3 +175,15 @@ async def test_advice_to_close_a_resonant_bank_comes_with_a_warning(tmp_path, mo
         warnings = (await http.get(f"{daemon.url}{NORTH}/resonance-warnings")).json()
     assert [each["order"] for each in warnings] == [3, 5]
     assert warnings[0]["banks"] == ["capacitor.big"]
+
+
+async def test_no_study_starts_from_a_partly_unobservable_estimate(tmp_path, mosquitto):
+    site = site_with(tmp_path, "estimator.pseudo = false", mosquitto.port)
+    values = true_values(site.feeders[0])[1].astype(object)
+    values[[element.split(".")[0] in ("load", "der") for element, *_ in METERS]] = None
+    values[[element in ("bus.mid", "bus.end") for element, *_ in METERS]] = None
+    await publish(mosquitto.port, tmp_path.name, values)
+    async with Daemon(site) as daemon, httpx.AsyncClient(trust_env=False, timeout=None) as http:
+        await until(lambda: daemon.desk.station("north").board.read().good)
+        reply = await http.post(f"{daemon.url}{NORTH}/what-if", json={})
+    assert (reply.status_code, "unobservable" in reply.text) == (409, True)
