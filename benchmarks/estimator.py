@@ -7,20 +7,23 @@ from datetime import timedelta
 import numpy as np
 
 from benchmarks.common import IEEE, machine, peak_mb, race, seconds, table
-from benchmarks.powerflow import TOLERANCE, scaling
-from benchmarks.synthetic import Substation, pgm, rows
+from benchmarks.peer import TOLERANCE, Peer, pgm
+from benchmarks.powerflow import scaling
+from benchmarks.synthetic import Substation
 from feederscope import Channel, Estimator, PowerFlow, Scan, read_network
 from feederscope.network.channel import DISCRETE
 from tests.metering import START
 
 STEPS = 20
+PEER_SEED = 2
+"""With the meters of seeds 0, 1, 3 and 4, the peer's Newton method finds a singular matrix."""
 
 
 class Meters:
     """Voltage at 5 % of buses; P and Q on 2 % of lines and 10 % of loads. Loads are 30 % off."""
 
-    def __init__(self, network, phasors=False):
-        self.rng, self.flow = np.random.default_rng(0), PowerFlow(network)
+    def __init__(self, network, phasors=False, seed=0):
+        self.rng, self.flow = np.random.default_rng(seed), PowerFlow(network)
         self.circuit, self.settled = self.flow.circuit, self.flow.solve()
         live = self.settled.voltages()
         buses = {network.buses[0].name, *self._some([bus.name for bus in network.buses], 0.05)}
@@ -67,48 +70,11 @@ class Meters:
         )
 
 
-def sensors(station, scan, dataset):
-    """The same readings for power-grid-model, with the model's demand for each unmetered load."""
-    count = len(station.buses)
-    value, sigma = (
-        {q: np.full((3 * count, 3), np.nan) for q in ("v", "v_angle", "p", "q")} for _ in "vs"
-    )
-    for part, kw in (("p", station.kva.real), ("q", station.kva.imag)):
-        value[part][2 * count + station.loaded], sigma[part][2 * count + station.loaded] = (
-            kw,
-            0.3 * kw,
-        )
-    for (element, quantity, phase, _), z, deviation in zip(
-        scan.channels, scan.value, scan.sigma, strict=True
-    ):
-        kind, _, name = element.partition(".")
-        number, _, node = name[1:].partition("_")
-        row = int(number) + count * ("bus", "line", "load").index(kind)
-        column = int(node) - 1 if node else "abc".index(phase)
-        value[quantity][row, column], sigma[quantity][row, column] = z, deviation
-    buses, flows = (np.flatnonzero(np.isfinite(value[q][:, 0])) for q in "vp")
-    voltage = {"u_measured": value["v"][buses], "u_sigma": sigma["v"][buses, 0]}
-    voltage["u_angle_measured"] = np.radians(value["v_angle"][buses])
-    power = {f"{q}_measured": 1e3 * value[q][flows] for q in "pq"}
-    power |= {f"{q}_sigma": 1e3 * sigma[q][flows] for q in "pq"}
-    if dataset == "input":
-        voltage["measured_object"], power["measured_object"] = buses, flows
-        power["measured_terminal_type"] = np.where(flows < 2 * count, 0, 4)
-    return {
-        "asym_voltage_sensor": rows(
-            dataset, "asym_voltage_sensor", id=4 * count + buses, **voltage
-        ),
-        "asym_power_sensor": rows(dataset, "asym_power_sensor", id=5 * count + flows, **power),
-    }
-
-
-def beside_power_grid_model(station, network, phasors):
-    meters = Meters(network, phasors)
+def beside_power_grid_model(network, phasors):
+    meters = Meters(network, phasors, PEER_SEED)
     scans, estimator = [meters.scan(k) for k in range(STEPS + 1)], Estimator(meters.circuit)
-    model = pgm.PowerGridModel(
-        station.for_power_grid_model() | sensors(station, scans[0], "input"), 60
-    )
-    updates = [sensors(station, scan, "update") for scan in scans]
+    copy = Peer(network)
+    model, updates = copy.model(scans[0]), [copy.sensors(scan) for scan in scans]
 
     def theirs(step):
         model.update(update_data=updates[step])
@@ -178,7 +144,7 @@ def one_size(nodes):
 def side_by_side():
     station = Substation(9000)
     network = read_network(station.script)
-    results = [beside_power_grid_model(station, network, phasors) for phasors in (False, True)]
+    results = [beside_power_grid_model(network, phasors) for phasors in (False, True)]
     table(["9,000 nodes", "feederscope, ms", "power-grid-model, ms", "Times faster"], results)
 
 

@@ -6,15 +6,14 @@ from contextlib import redirect_stdout
 from io import StringIO
 
 from benchmarks.common import IEEE, machine, peak_mb, race, seconds, table
-from benchmarks.synthetic import Substation, pgm, rows
+from benchmarks.peer import TOLERANCE, Peer, pgm
+from benchmarks.synthetic import Substation
 from feederscope import PowerFlow, read_network
 from feederscope.cli import main
 from feederscope.powerflow.profiles import ModelShapes
 from feederscope.powerflow.timeseries import TimeSeries
 from tests.opendss import OpenDss
 
-TOLERANCE = 1e-6
-"""For the peers. feederscope keeps its default, which is a hundred times tighter."""
 EUROPEAN = IEEE / "LVTestCase/Master.dss"
 
 
@@ -39,10 +38,9 @@ def runners(script):
 
 
 def by_power_grid_model(station):
-    model = pgm.PowerGridModel(station.for_power_grid_model(), 60)
-    updates = [
-        {"asym_load": rows("update", "asym_load", **station.demand(scale(k)))} for k in range(3)
-    ]
+    network = read_network(station.script)
+    peer = Peer(network)
+    model, updates = peer.model(), [peer.demands(scale(k)) for k in range(3)]
 
     def step(k):
         model.update(update_data=updates[k % 3])
@@ -51,8 +49,9 @@ def by_power_grid_model(station):
             calculation_method="iterative_current",
             error_tolerance=TOLERANCE,
             output_component_types={"node": ["u_pu"]},
-        )
+        )["node"]["u_pu"]
 
+    assert abs(step(0).ravel() - PowerFlow(network).solve(scale(0)).v_pu).max() < 1e-5
     return step
 
 
