@@ -77,6 +77,7 @@ class History:
         self._labels: dict[tuple[str, str], tuple[dict[str, list[Any]], bytes, bytes]] = {}
         self._database = FORMAT.open(path, write=True)
         self._database.execute("PRAGMA foreign_keys = ON")
+        self._database.execute("PRAGMA cache_size = -256")  # kB: rows are appended, not read
 
     def close(self) -> None:
         self._database.close()

@@ -14,6 +14,7 @@ from feederscope.services.http import console, schemas
 from feederscope.services.http.page import POLICY, render
 from feederscope.services.http.replies import encoded
 from feederscope.services.http.routes import feeders, history, operation, studies
+from feederscope.services.http.screen import prepared_screens
 
 
 def create_app(desk: Desk, routers: Sequence[APIRouter] = ()) -> FastAPI:
@@ -22,7 +23,8 @@ def create_app(desk: Desk, routers: Sequence[APIRouter] = ()) -> FastAPI:
     app = FastAPI(
         title="feederscope", version=version("feederscope"), docs_url=None, redoc_url=None
     )
-    app.state.desk, app.state.screens, app.state.stopping = desk, {}, threading.Event()
+    app.state.desk, app.state.stopping = desk, threading.Event()
+    app.state.screens = prepared_screens(desk, app.state.stopping)
     app.exception_handler(RequestValidationError)(_refuse)
     guarded = [Depends(desk.guard.reader)]
     for router in (feeders.router, history.router, operation.router, studies.router, *routers):

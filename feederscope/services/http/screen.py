@@ -37,7 +37,7 @@ class Latest(Generic[Value]):
 
 
 class Screen:
-    """Nothing is worked out until a client asks, and then once for all of them."""
+    """No picture is worked out until a client asks, and then once for all of them."""
 
     def __init__(self, desk: Desk, station: Station, stopping: threading.Event) -> None:
         self.desk, self.station, self._stopping = desk, station, stopping
@@ -98,6 +98,19 @@ class Screen:
         if entry := self.desk.archive.cycle_at(self.station.name, time):
             return entry
         raise HTTPException(404, f"time: the history has no cycle at or before {time.isoformat()}")
+
+
+def prepared_screens(desk: Desk, stopping: threading.Event) -> dict[Station, Screen]:
+    """Their diagrams are laid out in the background, so that the first visitor need not wait."""
+    screens = {station: Screen(desk, station, stopping) for station in desk.stations}
+
+    def lay_out(pending: list[Screen]) -> None:
+        for screen in pending:
+            if not screen.is_retired:
+                _ = screen.diagram.document
+
+    threading.Thread(target=lay_out, args=([*screens.values()],), name="diagrams").start()
+    return screens
 
 
 async def _desk(request: Request) -> Desk:
