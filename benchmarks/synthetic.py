@@ -18,7 +18,8 @@ class Substation:
 
 
 def _commands(buses, rng):
-    yield "new circuit.s basekv=13.2 pu=1.03 bus1=b0 r1=0 x1=0.05 r0=0 x0=0.05"
+    x_ohm = 150 / buses  # The supply grows with the load, so that size alone differs.
+    yield f"new circuit.s basekv=13.2 pu=1.03 bus1=b0 r1=0 x1={x_ohm} r0=0 x0={x_ohm}"
     yield "new linecode.c nphases=3 r1=0.19 x1=0.38 r0=0.55 x0=1.2 c1=9 c0=4.5 units=km"
     for bus in range(1, buses):
         upstream = (bus - 1) % FEEDER_BUSES
