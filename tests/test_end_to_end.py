@@ -28,8 +28,14 @@ class OpenDssPlant:
         self.dss = OpenDss(script)
         self._loads = [load.name for load in network.loads]
         self._scale = np.ones(len(self._loads))
+        self._loop = asyncio.get_running_loop()
 
     def measure(self, conditions, channels):
+        """On the thread that loaded the engine, which can crash when the lab's threads call it."""
+        measuring = self._measure(conditions, channels)
+        return asyncio.run_coroutine_threadsafe(measuring, self._loop).result()
+
+    async def _measure(self, conditions, channels):
         for load, factor in zip(self._loads, conditions.load_scale / self._scale, strict=True):
             if factor != 1:
                 self.dss.apply(load, "scale", factor)
