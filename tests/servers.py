@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import time
+from abc import ABC, abstractmethod
 from contextlib import asynccontextmanager
 
 import asyncua
@@ -31,7 +32,7 @@ async def until(condition):
     return found
 
 
-class Server:
+class Server(ABC):
     """A Debian program that a test can start, stop and start again on the same port."""
 
     program = ""
@@ -70,8 +71,9 @@ class Server:
             self.process.wait()
             self.process = None
 
+    @abstractmethod
     def command(self):
-        raise NotImplementedError
+        """The command line that starts it."""
 
     def ready(self):
         with socket.socket() as probe:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from feederscope.files.output import jsonable
 from feederscope.optimizer.levers import Action
 from feederscope.optimizer.limits import Violation
 from feederscope.optimizer.reconfiguration.judge import live_phases
@@ -165,13 +166,7 @@ class Restoration(Plan):
 
 def table(row_type: Any, rows: Sequence[Iterable[Any]]) -> Table:
     columns = list(zip(*rows, strict=True)) or [()] * len(row_type._fields)
-    return {name: list(map(_plain, c)) for name, c in zip(row_type._fields, columns, strict=True)}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value
+    return {name: list(map(jsonable, c)) for name, c in zip(row_type._fields, columns, strict=True)}
 
 
 def _figures(state: State) -> dict[str, Any]:

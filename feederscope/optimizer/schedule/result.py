@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feederscope.errors import listed
+from feederscope.files.output import jsonable
 from feederscope.numerics.arrays import Floats
 from feederscope.optimizer.limits import Violation
 from feederscope.optimizer.schedule.course import Breach, Course, curtailed_kw
@@ -113,8 +114,8 @@ class Schedule:
             "agreement": self.agreement._asdict() if self.agreement else None,
             "relaxation_gap_pu": self.relaxation_gaps_pu() or None,
             **self.totals(),
-            "before": _plain(self.before.totals()),
-            "after": _plain(self.after.totals()),
+            "before": jsonable(self.before.totals()),
+            "after": jsonable(self.after.totals()),
         }
 
     def table(self) -> Table:
@@ -183,7 +184,3 @@ class Schedule:
             yield Track(
                 name, "p", "", demand_kw[:, fleet.circuit.ports.of(name)].sum(axis=1).round(4)
             )
-
-
-def _plain(totals: dict[str, float]) -> dict[str, float | None]:
-    return {key: np.array(x).item() if np.isfinite(x) else None for key, x in totals.items()}
