@@ -18,7 +18,10 @@ from tests.numerics.test_qp import by_highs, random_program
 
 
 def by_slsqp(flow, start, study):
-    """The same problem on the same load flow, with continuous taps and numerical gradients."""
+    """The same study on the same load flow, with numerical gradients.
+
+    SLSQP knows no whole numbers. So its taps are rounded, and it goes on from there with them held.
+    """
     circuit, limits = flow.circuit, study.limits
     loads = circuit.network.loads
     is_firm = [any(fnmatch.fnmatch(x.name, p) for p in study.controls.firm_loads) for x in loads]
@@ -29,51 +32,65 @@ def by_slsqp(flow, start, study):
     )
     amps, count = np.repeat(list(limits.amps.values()), 6), len(flexible)
 
-    def room(x):
+    def room(cuts, taps):
         scale = np.ones(len(loads))
-        scale[flexible] -= x[:count] / kw[flexible]
-        point = replace(start.point.with_load_scale(scale), taps=x[count:].copy())
+        scale[flexible] -= cuts / kw[flexible]
+        point = replace(start.point.with_load_scale(scale), taps=taps.copy())
         state = flow.solve_at(point, controls=False)
         v = state.v_pu[watched]
         return np.r_[
             100 * (v - limits.v_min_pu), 100 * (limits.v_max_pu - v), amps - state.read(wires)
         ]
 
-    found = minimize(
-        lambda x: x[:count] @ x[:count] / 1e3,
-        np.r_[np.zeros(count), start.point.taps],
-        jac=lambda x: np.r_[x[:count] / 500, 0 * x[count:]],
-        bounds=[*((0, most) for most in kw[flexible]), *circuit.tap_range],
-        constraints={"type": "ineq", "fun": room},
-        method="SLSQP",
-        options={"eps": 1e-3, "ftol": 1e-4, "maxiter": 300},
-    )
+    def least(x, constraint):
+        return minimize(
+            lambda x: x[:count] @ x[:count] / 1e3,
+            x,
+            jac=lambda x: np.r_[x[:count] / 500, 0 * x[count:]],
+            bounds=[*((0, most) for most in kw[flexible]), *circuit.tap_range][: len(x)],
+            constraints={"type": "ineq", "fun": constraint},
+            method="SLSQP",
+            options={"eps": 1e-3, "ftol": 1e-4, "maxiter": 300},
+        )
+
+    found = least(np.r_[np.zeros(count), start.point.taps], lambda x: room(x[:count], x[count:]))
+    if study.controls.whole_taps:
+        taps = found.x[count:].round()
+        found = least(found.x[:count], lambda cuts: room(cuts, taps))
     return 1e3 * found.fun
 
 
-def ieee123():
+def ieee123(rounds=31):
+    """The two take turns, so that a busy spell on the machine slows both."""
     flow = PowerFlow(read_network(IEEE / "123Bus/IEEE123Master.dss"))
     study = read_toml(SHARED / "referee/studies/ieee123.toml", Study)
     relaxed = study.model_copy(
         update={"controls": study.controls.model_copy(update={"whole_taps": False})}
     )
     start, rows = flow.solve(), []
-    peer_s, peer_kw2 = seconds(lambda: by_slsqp(flow, start, study))
-    for name, each in (("whole taps", study), ("continuous taps", relaxed)):
+
+    def ours(optimizer):
+        flow.circuit._equations.cache_clear()  # No run may find the last one's taps factored.
+        return seconds(lambda: optimizer.correct(start).objective_kw2)
+
+    def one_round(optimizer):
+        peer = seconds(lambda: by_slsqp(flow, start, optimizer.study))
+        return *np.median([ours(optimizer) for _ in range(9)], axis=0), *peer
+
+    for name, each in (("Whole", study), ("Continuous", relaxed)):
         optimizer = Optimizer(flow.circuit, each)
-        taken, advice = min(
-            (seconds(lambda o=optimizer: o.correct(start)) for _ in range(3)), key=lambda r: r[0]
-        )
+        runs = np.array([one_round(optimizer) for _ in range(rounds + 1)][1:])
+        own_s, own_kw2, peer_s, peer_kw2 = np.median(runs, axis=0)
+        ratios = np.percentile(runs[:, 2] / runs[:, 0], [50, 25, 75])
         rows.append(
             [
-                f"feederscope, {name}",
-                f"{taken:.2f}",
-                f"{advice.objective_kw2:.0f}",
-                f"{peer_s / taken:.0f}",
+                name,
+                f"{1e3 * own_s:.1f} ms, {own_kw2:.0f} kW²",
+                f"{1e3 * peer_s:.0f} ms, {peer_kw2:.0f} kW²",
+                "{:.0f} ({:.0f} to {:.0f})".format(*ratios),
             ]
         )
-    rows.append(["SLSQP, continuous taps", f"{peer_s:.1f}", f"{peer_kw2:.0f}", 1])
-    table(["IEEE 123", "Seconds", "Sum of squares, kW²", "Times faster"], rows)
+    table(["IEEE 123's taps", "feederscope", "SLSQP", "Times faster, and quartiles"], rows)
 
 
 def ieee8500():
@@ -107,10 +124,10 @@ def subproblems():
     rows = []
     for variables, limits in ((90, 40), (2500, 100)):
         program = random_program(1, variables, limits)
-        ours, theirs = (
-            seconds(lambda s=solve, p=program: s(p))[0] for solve in (qp.solve, by_highs)
-        )
-        rows.append([f"{variables} x {limits}", f"{1e3 * ours:.0f}", f"{1e3 * theirs:.0f}"])
+        qp.solve(program, np.zeros(limits))
+        ours = seconds(lambda p=program: qp.solve(p, np.zeros(len(p.b))))[0]
+        theirs = seconds(lambda p=program: by_highs(p))[0]
+        rows.append([f"{variables} x {limits}", f"{1e3 * ours:.1f}", f"{1e3 * theirs:.0f}"])
     table(["Quadratic program, levers x limits", "Ours, ms", "HiGHS, ms"], rows)
 
 

@@ -32,8 +32,10 @@ class Suspects:
         circuit = hachtel.circuit
         x = y[: circuit.unknowns]
         banks = circuit.network.capacitors
-        self._add_rows(circuit.regulators, TAP_SIGMA * hachtel.equations.tap_derivatives(x)[0])
-        self._add_rows(banks, hachtel.equations.bank_currents(banks, x))
+        self._add_rows(
+            circuit.regulators, TAP_SIGMA * hachtel.equations.balance_by_taps(x).matrix()
+        )
+        self._add_rows(banks, hachtel.equations.bank_currents(banks, x).matrix())
         self._add_switches(float(np.abs(y[circuit.unknowns :]).sum()))
 
         count = len(self.element)

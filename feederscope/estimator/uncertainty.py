@@ -42,7 +42,7 @@ class Uncertainty:
         """Independent ways, of one deviation each, in which errors of those taps move `w`."""
         if tap_variances:
             directions = np.zeros((len(tap_variances), hachtel.size))
-            slopes = hachtel.equations.tap_derivatives(y[: hachtel.circuit.unknowns])[0]
+            slopes = hachtel.equations.balance_by_taps(y[: hachtel.circuit.unknowns]).matrix()
             directions[:, hachtel.l] = slopes[list(tap_variances)].toarray().view(float)
             responses = np.array([self.ldl.solve(direction) for direction in directions])
             information = directions @ responses.T + np.diag(

@@ -8,6 +8,7 @@ import numpy as np
 from feederscope.errors import InputError, unknown
 from feederscope.network import primemovers
 from feederscope.network.admittance import Equations
+from feederscope.network.assembly import Assembly
 from feederscope.network.branches import Line, Source
 from feederscope.network.channel import DISCRETE, Channel
 from feederscope.network.generation import VoltVar
@@ -19,7 +20,7 @@ from feederscope.network.ports import Ports
 from feederscope.network.probes import Probes, terms_of
 from feederscope.network.ratings import Ratings
 from feederscope.network.stamps import Stamper
-from feederscope.network.topology import Topology, find_topology
+from feederscope.network.topology import find_topology
 from feederscope.network.wiring import node_number
 from feederscope.numerics.arrays import Ints, owners_of, starts_of
 
@@ -60,8 +61,8 @@ class Circuit:
         self.nominal = self._nominal(stamper)
         """The operating point that the model describes."""
 
-        self._topology = lru_cache(8)(self._find_topology)
-        self._equations = lru_cache(8)(self._assemble)
+        self._assembly = lru_cache(8)(self._assemble)
+        self._equations = lru_cache(8)(self._set_taps)
         self.probes = lru_cache(8)(lambda channels: Probes(self, channels))
 
     @cached_property
@@ -125,12 +126,12 @@ class Circuit:
         """The equations for a point's switch states and taps. Recent ones are kept."""
         return self._equations(point.closed.tobytes(), point.taps.tobytes())
 
-    def _assemble(self, closed: bytes, taps: bytes) -> Equations:
-        states, positions = np.frombuffer(closed, bool), np.frombuffer(taps, float)
-        return Equations(self, self._topology(closed), states, positions)
+    def _set_taps(self, closed: bytes, taps: bytes) -> Equations:
+        return Equations(self._assembly(closed), np.frombuffer(taps, float))
 
-    def _find_topology(self, closed: bytes) -> Topology:
-        return find_topology(self, np.frombuffer(closed, bool))
+    def _assemble(self, closed: bytes) -> Assembly:
+        states = np.frombuffer(closed, bool)
+        return Assembly(self, find_topology(self, states), states)
 
     def _check_names(self) -> None:
         names = [e.name for e in self.elements] + [f"bus.{b.name}" for b in self.network.buses]

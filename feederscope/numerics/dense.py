@@ -6,10 +6,10 @@ Unsigned indices spare Numba its test for negative ones, and so let these loops 
 import numpy as np
 
 from feederscope.numerics.arrays import Floats, Ints
-from feederscope.numerics.jit import inlined
+from feederscope.numerics.jit import inlined, reordered
 
 
-@inlined
+@reordered
 def dot(x: Floats, i: int, y: Floats, j: int, count: int) -> float:
     total = 0.0
     for k in range(count):

@@ -1,4 +1,4 @@
-"""Compilation of inner loops. Sums may be reordered, but NaN stays NaN."""
+"""Compilation of inner loops. NaN stays NaN."""
 
 import zlib
 from collections.abc import Callable
@@ -11,9 +11,10 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 _OPTIONS = {
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
+    "fastmath": {"contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+_INLINED = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
 
 
 def jit(kernel: Kernel) -> Kernel:
@@ -27,12 +28,20 @@ def jit(kernel: Kernel) -> Kernel:
 
 def inlined(kernel: Kernel) -> Kernel:
     """For a kernel that only others call: constant sizes then unroll its loops in each caller."""
-    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
-    return cast(Kernel, compiler(kernel))
+    return cast(Kernel, numba.njit(**_INLINED)(kernel))
+
+
+def reordered(kernel: Kernel) -> Kernel:
+    """As `inlined`, and its sums may be vectorised. That slows short sums over scattered values."""
+    options = _INLINED | {"fastmath": {"contract", "nsz", "reassoc"}}
+    return cast(Kernel, numba.njit(**options)(kernel))
 
 
 def _stamp_of_imported_kernels(kernel: Kernel) -> str:
     """Numba notices an edit of a kernel's own file only, and would keep running the old callees."""
+    own = kernel.__code__.co_filename
     callees = (value.py_func for value in kernel.__globals__.values() if hasattr(value, "py_func"))
-    files = {callee.__code__.co_filename for callee in callees} - {kernel.__code__.co_filename}
-    return "".join(f"_{zlib.crc32(Path(file).read_bytes()):x}" for file in sorted(files))
+    # A callee's name holds its own stamp, so an edit counts at any depth.
+    imported = sorted({(each.__code__.co_filename, each.__qualname__) for each in callees})
+    marks = [Path(file).read_bytes() + name.encode() for file, name in imported if file != own]
+    return f"_{zlib.crc32(b''.join(marks)):x}" if marks else ""

@@ -1,13 +1,27 @@
 """Building sparse matrices."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
+from feederscope.numerics.arrays import Complexes, Floats, Ints
+
 Sparse: TypeAlias = Any
 """A `csr_array`. SciPy's stubs cannot tell whether its product is sparse or dense."""
+
+
+class Entries(NamedTuple):
+    """The arguments of `from_entries`: a matrix that costs nothing to make, for kernels to read."""
+
+    rows: Ints
+    columns: Ints
+    values: Complexes
+    shape: tuple[int, int]
+
+    def matrix(self) -> Sparse:
+        return from_entries(*self)
 
 
 def from_entries(
@@ -50,14 +64,18 @@ def real_rows(rows: Sparse, conjugate: bool = False) -> Sparse:
 
 def as_real(matrix: Sparse) -> Sparse:
     """The real matrix that does the same to vectors viewed as (re, im, re, im, ...)."""
-    entries = matrix.tocoo()
-    i, j, v = 2 * entries.row, 2 * entries.col, entries.data.astype(complex)
-    return from_entries(
-        [i, i, i + 1, i + 1],
-        [j, j + 1, j, j + 1],
-        [v.real, -v.imag, v.imag, v.real],
-        (2 * matrix.shape[0], 2 * matrix.shape[1]),
-    )
+    entries, shape = matrix.tocoo(), (2 * matrix.shape[0], 2 * matrix.shape[1])
+    return from_entries(*real_places(entries.row, entries.col), real_values(entries.data), shape)
+
+
+def real_places(rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
+    """Where `as_real` puts the `real_values` of complex entries."""
+    i, j = 2 * rows, 2 * columns
+    return np.concatenate([i, i, i + 1, i + 1]), np.concatenate([j, j + 1, j, j + 1])
+
+
+def real_values(values: Complexes) -> Floats:
+    return np.concatenate([values.real, -values.imag, values.imag, values.real])
 
 
 def unsigned_parts(matrix: Sparse) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:

@@ -4,16 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.arrays import Floats
 from feederscope.optimizer.levers import Action
-from feederscope.optimizer.limits import Violation
-from feederscope.optimizer.remedies import Remedies
-from feederscope.optimizer.search import TOLERANCE, Plan, Task
-from feederscope.optimizer.sensitivity import Sensitivity
+from feederscope.optimizer.limits import Constraints, Violation
+from feederscope.optimizer.plans import TOLERANCE, Plan, Task
 from feederscope.powerflow import State
 from feederscope.powerflow.tables import Table
 
-_MOST_REASONS = 60
+_WORST_REASONS, _MOST_REASONS = 6, 24
 _PURPOSES = {"losses": "lowers the losses", "conservation": "lowers the demand"}
 
 
@@ -40,40 +38,39 @@ class Advice:
         return {name: [getattr(action, name) for action in self.actions] for name in Action._fields}
 
 
-def violations(task: Task, excess: Floats) -> dict[int, Violation]:
+def violations(constraints: Constraints, excess: Floats, margin: Floats) -> dict[int, Violation]:
     """By row, the worst first. Of a branch's two ends, only the worse."""
-    total = excess + task.margin
+    total = excess + margin
+    rows = np.flatnonzero(total > TOLERANCE)
+    rows = rows[np.argsort(-total[rows], kind="stable")]
     found: dict[tuple[str, str, str], tuple[int, Violation]] = {}
-    for row in _broken_rows(total).tolist():
-        violation = task.constraints.describe(row, total[row], task.margin[row])
+    for row in rows.tolist():
+        violation = constraints.describe(row, total.item(row), margin.item(row))
         found.setdefault(violation[:3], (row, violation))
     return dict(found.values())
 
 
 def explained_actions(
-    task: Task, remedies: Remedies, plan: Plan, found: dict[int, Violation], objective: str
+    task: Task, plan: Plan, found: dict[int, Violation], objective: str
 ) -> tuple[Action, ...]:
     """Each action with the violation of which it removes the largest share."""
-    actions = list(remedies.actions(plan.moves, plan.state))
-    if not actions:
-        return ()
-    before, constraints = remedies.before, task.constraints
-    start = constraints.excess_of(before) + task.margin
-    rows = np.array(list(found), np.int64)
-    sample = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_REASONS)).astype(int)
-    rows = rows[np.union1d(np.arange(min(len(rows), 10)), sample).astype(int)]
-    relief = -Sensitivity(before, remedies, constraints).of_limits(rows) * plan.moves
+    actions = list(task.remedies.actions(plan.moves, plan.state))
+    purpose = _PURPOSES.get(objective, "keeps the other actions from breaking a limit")
+    relieved = _most_relieved(task, plan.moves, list(found)) if actions and found else {}
+    reasons = {row: f"relieves {found[row]}" for row in set(relieved.values())}
+    return tuple(
+        Action(*action[:-1], reasons[relieved[lever]] if lever in relieved else purpose)
+        for lever, action in actions
+    )
+
+
+def _most_relieved(task: Task, moves: Floats, broken: list[int]) -> dict[int, int]:
+    """The row for each lever that relieves one, out of the worst and an even sample of the rest."""
+    stride = -(-len(broken) // _MOST_REASONS)
+    rows = np.array(broken[:_WORST_REASONS] + broken[_WORST_REASONS::stride])
+    sensitivity = task.sensitivity(task.remedies.before)
+    start = task.excess + task.margin
     # A violation that barely exists is easily removed; it is the reason only if there is no other.
-    share = relief / (start[rows] + start.max() / 10)[:, None]
-
-    def reason(lever: int) -> str:
-        if rows.size and share[:, lever].max() > 0:
-            return f"relieves {found[rows[share[:, lever].argmax()]]}"
-        return _PURPOSES.get(objective, "keeps the other actions from breaking a limit")
-
-    return tuple(action._replace(reason=reason(lever)) for lever, action in actions)
-
-
-def _broken_rows(excess: Floats) -> Ints:
-    rows = np.flatnonzero(excess > TOLERANCE)
-    return rows[np.argsort(-excess[rows], kind="stable")]
+    share = -sensitivity.of_limits(rows) * moves / (start[rows] + start.max() / 10)[:, None]
+    levers = np.flatnonzero(share.max(axis=0) > 0)
+    return dict(zip(levers.tolist(), rows[share.argmax(axis=0)[levers]].tolist(), strict=True))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.sparse import eye_array, vstack
 from scipy.special import ndtri
 
 from feederscope.estimator.estimate import Estimate
@@ -16,19 +17,15 @@ from feederscope.numerics.arrays import Floats
 from feederscope.numerics.sparse import real_rows
 from feederscope.optimizer.advice import Advice, explained_actions, violations
 from feederscope.optimizer.limits import Constraints, ResolvedLimits
-from feederscope.optimizer.remedies import Remedies, ResolvedControls
-from feederscope.optimizer.search import Plan, Search, Task
-from feederscope.optimizer.sensitivity import phasor_map
+from feederscope.optimizer.plans import Task
+from feederscope.optimizer.remedies import ResolvedControls
+from feederscope.optimizer.search import best_plan
+from feederscope.optimizer.sensitivity import Sensitivity
 from feederscope.optimizer.study import Study
 from feederscope.powerflow import PowerFlow, State
 from feederscope.powerflow.controls import LocalControls
 
 _RESERVE_SIGMAS = 1.0
-_BESIDE_SHEDDING = 2e-3
-"""Once loads are shed, a unit of other remedies' cost counts as this share of the shedding's."""
-_DEAREST_BESIDE_SHEDDING = 4e-3
-_BESIDE_ESTIMATED_SHEDDING = 0.2
-"""An estimate's noise moves the shedding by more than a finer gain would."""
 
 
 class Optimizer:
@@ -62,62 +59,38 @@ class Optimizer:
         constraints = self._constraints(before.injections.equations.topology)
         sigma = excess_sigma(constraints, estimate) if estimate else np.zeros(constraints.count)
         margin = ndtri(self.study.limits.confidence) * sigma
-        task = Task(
-            self._solve,
-            constraints,
-            margin,
-            _RESERVE_SIGMAS * sigma,
-            should_stop or (lambda: False),
-        )
-        found = violations(task, constraints.excess_of(before))
+        excess = constraints.excess_of(before)
+        found = violations(constraints, excess, margin)
         objective = self.study.controls.objective
         saving = objective if objective in ("losses", "conservation") else ""
         if not found and not saving:
             return Advice(before, before, (), ())
 
-        remedies, plan = self._plan(task, before, saving, bool(found))
+        remedies = self._controls.remedies(before, may_shed=bool(found))
+        task = Task(
+            self._solve,
+            remedies,
+            lru_cache(6)(lambda state: Sensitivity(state, remedies, constraints)),
+            constraints,
+            excess,
+            margin,
+            _RESERVE_SIGMAS * sigma,
+            should_stop or (lambda: False),
+        )
+        plan = best_plan(task, saving)
         after = self._with_set_points(plan.state)
+        excess = plan.excess if after is plan.state else constraints.excess_of(after)
         cuts = plan.moves[remedies.is_shedding]
         return Advice(
             before,
             after,
             violations=tuple(found.values()),
-            remaining=tuple(violations(task, constraints.excess_of(after)).values()),
-            actions=explained_actions(task, remedies, plan._replace(state=after), found, saving),
+            remaining=tuple(violations(constraints, excess, margin).values()),
+            actions=explained_actions(task, plan._replace(state=after), found, saving),
             curtailed_kw=float(cuts.sum()),
             objective_kw2=float(cuts @ cuts),
             cut_short=task.should_stop(),
         )
-
-    def _plan(
-        self, task: Task, before: State, saving: str, is_violated: bool
-    ) -> tuple[Remedies, Plan]:
-        """First without shedding anyone; with it only if that leaves a limit broken."""
-        others, shedding = self._controls.without_shedding(before), self._controls.shedding(before)
-        can_shed = is_violated and shedding.levers.upper.any()
-        gentle = Search(task, Remedies(before, others), saving)
-        plan = gentle.start
-        if gentle.remedies.count:
-            relaxed = gentle.relax(plan)
-            is_worth_it = not can_shed or gentle.may_suffice(relaxed)
-            plan = gentle.finish(relaxed) if is_worth_it else gentle.best
-        if not can_shed or not violations(task, plan.excess):
-            return gentle.remedies, plan
-
-        search = Search(task, Remedies(before, [*others, shedding]))
-        price, is_other = search.remedies.price, ~search.remedies.is_shedding
-        search.price = np.where(is_other, 1e-4 * price, price)
-        relaxed = search.relax(search.start)
-        # Scaled so that the other remedies still come first, yet none moves for a trifling gain.
-        spent = float(price[is_other] @ np.abs(relaxed.moves[is_other]))
-        share = min(_BESIDE_SHEDDING, _DEAREST_BESIDE_SHEDDING / max(spent, 1e-9))
-        if task.reserve.any():
-            share = _BESIDE_ESTIMATED_SHEDDING
-        search.price = np.where(is_other, price * max(share * relaxed.cost, 1e-4), price)
-        best = search.finish(relaxed)
-        if plan.violation <= best.violation:
-            return gentle.remedies, plan
-        return search.remedies, best
 
     def _solve(self, point: OperatingPoint) -> State:
         def held(point: OperatingPoint) -> State:
@@ -138,6 +111,9 @@ class Optimizer:
 
 def excess_sigma(constraints: Constraints, estimate: Estimate) -> Floats:
     """Of each row's excess. The gradient is taken in the estimator's own frame of angles."""
-    turn = np.exp(1j * estimate.frame_rad)
-    gradient = constraints.gradient(constraints.phasors(estimate)) @ phasor_map(estimate) / turn
+    circuit, turn = estimate.circuit, np.exp(1j * estimate.frame_rad)
+    by_phasors = constraints.gradient(constraints.phasors(estimate), np.arange(constraints.count))
+    currents = estimate.injections.equations.currents[: circuit.conductors.count]
+    phasors = vstack([eye_array(circuit.numbering.count, currents.shape[1]), currents], "csr")
+    gradient = by_phasors.matrix() @ phasors[:, : circuit.unknowns] / turn
     return estimate.uncertainty.sigma_along(real_rows(gradient, conjugate=True))

@@ -8,7 +8,7 @@ import numpy as np
 from feederscope.network.nodes import BASE_KVA
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.sparse import Sparse
+from feederscope.numerics.sparse import Entries
 from feederscope.optimizer.levers import Action, Levers
 from feederscope.powerflow import State
 from feederscope.powerflow.devices import Injections, currents_for
@@ -38,14 +38,14 @@ class DerLevers(Levers):
         changed[self.ders] = new
         return changed
 
-    def _effects_of(self, state: State, kva: complex) -> Sparse:
+    def _effects_of(self, state: State, kva: complex) -> Entries:
         """Of each DER injecting this much more, shared by its ports."""
         ports = self.circuit.ports
         drawn = -kva / BASE_KVA / np.diff(ports.starts)[ports.device] + 0j
         current = currents_for(drawn, state.port_voltages, state.injections.live)
         return self._through_ports(self._lever, current)
 
-    def _effects_of_output(self, state: State) -> Sparse:
+    def _effects_of_output(self, state: State) -> Entries:
         """Of one more kW, with the Q that the reactive mode then gives; taken on the lower side."""
         nudge = 1e-4 * self._settings["kva"]
         kw = self.output(state).real
@@ -85,7 +85,7 @@ class Reactive(DerLevers):
     def apply(self, point: OperatingPoint, moves: Floats) -> OperatingPoint:
         return replace(point, der_extra_kvar=self._changed(point.der_extra_kvar, moves))
 
-    def effects(self, state: State) -> Sparse:
+    def effects(self, state: State) -> Entries:
         return self._effects_of(state, 1j)
 
     def actions(self, lever: int, move: float, after: State) -> Iterator[Action]:
@@ -106,8 +106,9 @@ class Curtailment(DerLevers):
         limit = np.where(moves > 0, self._kw - moves, point.der_limit_kw[self.ders])
         return replace(point, der_limit_kw=self._changed(point.der_limit_kw, limit))
 
-    def effects(self, state: State) -> Sparse:
-        return -self._effects_of_output(state)
+    def effects(self, state: State) -> Entries:
+        effects = self._effects_of_output(state)
+        return effects._replace(values=-effects.values)
 
     def actions(self, lever: int, move: float, after: State) -> Iterator[Action]:
         return self._action(lever, "p", self._kw[lever], self._kw[lever] - move)
@@ -128,7 +129,7 @@ class Batteries(DerLevers):
         kw = np.where(moves != 0, self._kw + moves, point.der_kw[self.ders])
         return replace(point, der_kw=self._changed(point.der_kw, kw))
 
-    def effects(self, state: State) -> Sparse:
+    def effects(self, state: State) -> Entries:
         return self._effects_of_output(state)
 
     def actions(self, lever: int, move: float, after: State) -> Iterator[Action]:

@@ -1,6 +1,7 @@
 """The controls that an optimisation may move, each kind as a vector of moves from the present.
 
-A lever's effect is its derivative of the load flow's mismatch `K x + C' i - e`.
+A lever's effect is its derivative of the load flow's mismatch `K x + C' i - e`. A tap also
+changes conductor currents with `x` held, and those follow as further columns.
 """
 
 from abc import ABC, abstractmethod
@@ -11,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.network.branches import Capacitor
+from feederscope.network.circuit import Circuit
 from feederscope.network.nodes import BASE_KVA
 from feederscope.network.point import OperatingPoint
 from feederscope.network.wiring import GROUND, NEUTRAL, Port, phase_name
-from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.sparse import Sparse, diagonal, from_entries
+from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints, starts_of
+from feederscope.numerics.sparse import Entries
 from feederscope.optimizer.study import LoadTerms
 from feederscope.powerflow import State
 from feederscope.powerflow.devices import currents_for
@@ -48,7 +50,7 @@ class Levers(ABC):
     def apply(self, point: OperatingPoint, moves: Floats) -> OperatingPoint: ...
 
     @abstractmethod
-    def effects(self, state: State) -> Sparse:
+    def effects(self, state: State) -> Entries:
         """A complex row for each lever."""
 
     @abstractmethod
@@ -57,16 +59,18 @@ class Levers(ABC):
     def bounds(self, state: State, moves: Floats) -> tuple[Floats, Floats]:
         return self.lower, self.upper
 
-    def direct_effects(self, state: State) -> Sparse:
-        """On the conductor currents, with `x` held."""
-        shape = (len(self.lower), self.circuit.conductors.count)
-        return from_entries([], [], np.zeros(0, complex), shape)
-
-    def _through_ports(self, lever: Ints, current: Complexes) -> Sparse:
+    def _through_ports(self, lever: Ints, current: Complexes) -> Entries:
         """From each port's lever, or -1, and the change of its current."""
-        shape = (len(self.lower), self.circuit.ports.count)
-        by_port = from_entries(lever, np.arange(len(lever)), current, shape)
-        return by_port @ self.circuit.port_incidence
+        ports, count = self.circuit.ports, len(lever)
+        return self._entries(
+            np.concatenate([lever, lever]),
+            np.concatenate([ports.head[:count], ports.tail[:count]]),
+            np.concatenate([current, -current]),
+        )
+
+    def _entries(self, lever: Ints, column: Ints, values: Complexes) -> Entries:
+        width = self.circuit.unknowns + self.circuit.conductors.count
+        return Entries(lever, column, values, (len(self.lower), width))
 
 
 class Taps(Levers):
@@ -77,23 +81,29 @@ class Taps(Levers):
     def __init__(self, before: State, gangs: Sequence[Sequence[int]], is_whole: bool) -> None:
         super().__init__(before)
         self._gangs, self.is_whole = gangs, is_whole
-        room = self.circuit.tap_range - before.point.taps[:, None]
-        self.lower = np.array([room[list(gang), 0].max() for gang in gangs]).clip(None, 0)
-        self.upper = np.array([room[list(gang), 1].min() for gang in gangs]).clip(0)
+        self._lever = np.full(len(before.point.taps), -1)
+        self._members = members = np.array([tap for gang in gangs for tap in gang], np.int64)
+        self._lever[members] = [k for k, gang in enumerate(gangs) for _ in gang]
+        down, up = (self.circuit.tap_range - before.point.taps[:, None])[members].T
+        first = starts_of([len(gang) for gang in gangs])[:-1]
+        self.lower = np.minimum(np.maximum.reduceat(down, first), 0)
+        self.upper = np.maximum(np.minimum.reduceat(up, first), 0)
         if is_whole:
             self.lower, self.upper = np.ceil(self.lower), np.floor(self.upper)
-        lever = [k for k, gang in enumerate(gangs) for _ in gang]
-        members = [tap for gang in gangs for tap in gang]
-        self._members = from_entries(lever, members, 1.0, (len(gangs), len(room)))
 
     def apply(self, point: OperatingPoint, moves: Floats) -> OperatingPoint:
-        return replace(point, taps=point.taps + self._members.T @ moves)
+        taps = point.taps.copy()
+        taps[self._members] += moves[self._lever[self._members]]
+        return replace(point, taps=taps)
 
-    def effects(self, state: State) -> Sparse:
-        return self._members @ state.injections.equations.tap_derivatives(state.solution.x)[0]
-
-    def direct_effects(self, state: State) -> Sparse:
-        return self._members @ state.injections.equations.tap_derivatives(state.solution.x)[1]
+    def effects(self, state: State) -> Entries:
+        equations, x = state.injections.equations, state.solution.x
+        balance, currents = equations.balance_by_taps(x), equations.currents_by_taps(x)
+        return self._entries(
+            self._lever[np.concatenate([balance.rows, currents.rows])],
+            np.concatenate([balance.columns, len(x) + currents.columns]),
+            np.concatenate([balance.values, currents.values]),
+        )
 
     def actions(self, lever: int, move: float, after: State) -> Iterator[Action]:
         for tap in self._gangs[lever]:
@@ -120,9 +130,11 @@ class Banks(Levers):
             closed[self._contacts[k]] = np.arange(self._count[k]) < self._steps[k] + round(moves[k])
         return replace(point, closed=closed)
 
-    def effects(self, state: State) -> Sparse:
-        drawn = state.injections.equations.bank_currents(self._banks, state.solution.x)
-        return diagonal(1 / self._count) @ drawn
+    def effects(self, state: State) -> Entries:
+        bank, node, drawn, _ = state.injections.equations.bank_currents(
+            self._banks, state.solution.x
+        )
+        return self._entries(bank, node, drawn / self._count[bank])
 
     def actions(self, lever: int, move: float, after: State) -> Iterator[Action]:
         quantity, steps = (
@@ -132,41 +144,56 @@ class Banks(Levers):
         yield Action(self._banks[lever].name, quantity, "", steps, steps + round(move))
 
 
-class Shedding(Levers):
-    """In kW of demand at rated voltage, shed at constant power factor."""
+class Sheddable:
+    """The parts into which flexible loads divide: a whole load, or one of its ports."""
 
-    def __init__(self, before: State, terms: dict[str, LoadTerms]) -> None:
-        super().__init__(before)
-        ports, demand_kw = self.circuit.ports, before.point.demand_kva.real
-        self._lever = np.full(ports.loads.stop, -1)
-        self._names: list[tuple[str, str]] = []
-        rows: list[tuple[float, float, float, float]] = []
+    def __init__(self, circuit: Circuit, terms: dict[str, LoadTerms]) -> None:
+        ports = circuit.ports
+        self.part = np.full(ports.loads.stop, -1)
+        """Of each load port."""
+        self.names: list[tuple[str, str]] = []
+        rows: list[tuple[float, float, float]] = []
         for name, term in terms.items():
             own, wiring = ports.of(name), ports.devices[ports.device_index[name]].ports
             parts = [(_port_name(port), [k]) for port, k in zip(wiring, own, strict=True)]
             for phase, members in parts if term.by_phase and len(own) > 1 else [("", list(own))]:
-                kw = demand_kw[members].sum()
-                if kw > 0 and before.injections.live[members].any():
-                    self._lever[members] = len(rows)
-                    self._names.append((name, phase))
-                    rows.append((kw, kw * (1 - term.floor), term.priority, term.price))
-        self._kw, self.upper, self.priority, self.price = np.array(rows, float).reshape(-1, 4).T
-        self.lower = np.zeros(len(rows))
+                self.part[members] = len(rows)
+                self.names.append((name, phase))
+                rows.append((term.floor, term.priority, term.price))
+        self.floor, self.priority, self.price = np.array(rows, float).reshape(-1, 3).T
+
+    def totals(self, of_ports: Floats | Bools) -> Floats:
+        return np.bincount(self.part + 1, of_ports, len(self.names) + 1)[1:].astype(float)
+
+
+class Shedding(Levers):
+    """In kW of demand at rated voltage, shed at constant power factor. Idle loads have no lever."""
+
+    def __init__(self, before: State, loads: Sheddable) -> None:
+        super().__init__(before)
+        demand_kva, live = before.point.demand_kva, before.injections.live[self.circuit.ports.loads]
+        kw = loads.totals(demand_kva.real)
+        self._parts = parts = np.flatnonzero((kw > 0) & (loads.totals(live) > 0))
+        lever_of_part = np.full(len(kw) + 1, -1)
+        lever_of_part[parts] = np.arange(len(parts))
+        self._names, self._lever, self._kw = loads.names, lever_of_part[loads.part], kw[parts]
+        self._for_one_kw = demand_kva / np.append(self._kw, 1)[self._lever] / BASE_KVA
+        self.lower, self.upper = np.zeros(len(parts)), self._kw * (1 - loads.floor[parts])
+        self.priority, self.price = loads.priority[parts], loads.price[parts]
 
     def apply(self, point: OperatingPoint, moves: Floats) -> OperatingPoint:
         kept = np.append(1 - moves / self._kw, 1)[self._lever]
         return replace(point, p_scale=point.p_scale * kept, q_scale=point.q_scale * kept)
 
-    def effects(self, state: State) -> Sparse:
+    def effects(self, state: State) -> Entries:
         loads = self.circuit.ports.loads
         u, live = state.port_voltages[loads], state.injections.live[loads]
-        for_one_kw = self.before.point.demand_kva / np.append(self._kw, 1)[self._lever] / BASE_KVA
-        shed = state.injections.devices.loads.power(for_one_kw, u)
+        shed = state.injections.devices.loads.power(self._for_one_kw, u)
         return self._through_ports(self._lever, -currents_for(shed, u, live))
 
     def actions(self, lever: int, move: float, after: State) -> Iterator[Action]:
-        name, phase = self._names[lever]
-        yield Action(name, "scale", phase, 1.0, max(1 - move / float(self._kw[lever]), 0.0))
+        name, phase = self._names[self._parts[lever]]
+        yield Action(name, "scale", phase, 1.0, max(1 - move / self._kw.item(lever), 0.0))
 
 
 def _port_name(port: Port) -> str:

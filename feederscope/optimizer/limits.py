@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import vstack
 
 from feederscope.files.problems import Problems
 from feederscope.network.circuit import Circuit
@@ -12,8 +11,8 @@ from feederscope.network.nodes import BASE_KVA
 from feederscope.network.patterns import matching
 from feederscope.network.topology import Topology
 from feederscope.numerics.arrays import Complexes, Floats, Ints, starts_of
-from feederscope.numerics.sparse import Sparse, diagonal, from_entries
-from feederscope.optimizer.quantities import Magnitude, Power, Quantity, Ratio
+from feederscope.numerics.sparse import Entries, Sparse, diagonal, from_entries
+from feederscope.optimizer.quantities import Quantities, joined, magnitudes, powers, ratios
 from feederscope.optimizer.study import Limits
 from feederscope.powerflow import State
 
@@ -44,7 +43,7 @@ class Violation(NamedTuple):
 class Family(NamedTuple):
     """Rows of one kind, with `sign * (value - limit) / scale` as their excess."""
 
-    function: Quantity
+    function: Quantities
     quantity: str
     elements: list[str]
     phases: list[str]
@@ -92,23 +91,27 @@ class Constraints:
         self.count = int(self._starts[-1])
         self._limit = np.concatenate([family.limit for family in self._families])
         self._weight = np.concatenate([family.sign / family.scale for family in self._families])
+        self._quantities = joined([family.function for family in self._families])
+        self._names = [
+            (element, family.quantity, phase)
+            for family in self._families
+            for element, phase in zip(family.elements, family.phases, strict=True)
+        ]
 
     def phasors(self, state: State) -> Complexes:
         """The `v` of a state."""
-        return np.append(state.node_voltages[:-1], state.currents[: self._circuit.conductors.count])
+        voltages = state.solution.x[: self._circuit.numbering.count]
+        return np.concatenate([voltages, state.currents[: self._circuit.conductors.count]])
 
     def excess(self, v: Complexes) -> Floats:
-        values = np.concatenate([family.function.values(v) for family in self._families])
-        excess: Floats = self._weight * (values - self._limit)
+        excess: Floats = self._weight * (self._quantities.values(v) - self._limit)
         return excess
 
     def excess_of(self, state: State) -> Floats:
         return self.excess(self.phasors(state))
 
-    def gradient(self, v: Complexes) -> Sparse:
-        rows = vstack([family.function.gradient(v) for family in self._families], format="csr")
-        gradient: Sparse = diagonal(self._weight) @ rows
-        return gradient
+    def gradient(self, v: Complexes, rows: Ints) -> Entries:
+        return self._quantities.gradient(v, rows, self._weight[rows])
 
     def spans(self) -> Iterator[tuple[Family, slice]]:
         """Each family, and where its rows are."""
@@ -117,13 +120,9 @@ class Constraints:
 
     def describe(self, row: int, excess: float, margin: float) -> Violation:
         """`excess` includes the `margin`."""
-        family = self._families[int(np.searchsorted(self._starts, row, "right")) - 1]
-        k = row - self._starts[np.searchsorted(self._starts, row, "right") - 1]
-        limit = self._limit[row] - margin / self._weight[row]
-        value = limit + excess / self._weight[row]
-        return Violation(
-            family.elements[k], family.quantity, family.phases[k], float(value), float(limit)
-        )
+        weight = self._weight.item(row)
+        limit = self._limit.item(row) - float(margin) / weight
+        return Violation(*self._names[row], limit + float(excess) / weight, limit)
 
     def _limited_nodes(self) -> Ints:
         nodes = self._circuit.numbering
@@ -143,7 +142,7 @@ class Constraints:
         names = [f"bus.{bus}" for bus in nodes.bus_name[k]], nodes.phase_name[k].tolist()
         for sign, limit in ((-1, self._limits.study.v_min_pu), (1, self._limits.study.v_max_pu)):
             yield Family(
-                Magnitude(phasor), "v", *names, sign, np.full(len(k), limit), np.ones(len(k))
+                magnitudes(phasor), "v", *names, sign, np.full(len(k), limit), np.ones(len(k))
             )
 
     def _unbalance(self) -> Iterator[Family]:
@@ -157,18 +156,18 @@ class Constraints:
             return
         trios = k[np.bincount(nodes.bus[k])[nodes.bus[k]] == 3].reshape(-1, 3)
         rows, shape = np.arange(len(trios))[:, None], (len(trios), self._size)
-        negative = Magnitude(from_entries(rows, trios, [100, 100 * _A**2, 100 * _A], shape))
-        positive = Magnitude(from_entries(rows, trios, [1, _A, _A**2], shape))
+        negative = from_entries(rows, trios, [100, 100 * _A**2, 100 * _A], shape)
+        positive = from_entries(rows, trios, [1, _A, _A**2], shape)
         names = [f"bus.{bus}" for bus in nodes.bus_name[trios[:, 0]]], [""] * len(trios)
         each = np.ones(len(trios))
-        yield Family(Ratio(negative, positive), "unbalance", *names, 1, limit * each, 100 * each)
+        yield Family(ratios(negative, positive), "unbalance", *names, 1, limit * each, 100 * each)
 
     def _amps(self) -> Family:
         circuit, k = self._circuit, np.flatnonzero(np.isfinite(self._limits.amps))
         amps = diagonal(circuit.ratings.base_amps[k]) @ self._selection(circuit.numbering.count + k)
         phases = circuit.numbering.phase_name[circuit.conductors.node[k]].tolist()
         names, limit = circuit.conductors.element[k].tolist(), self._limits.amps[k]
-        return Family(Magnitude(amps), "i", names, phases, 1, limit, FLOW_SCALE * limit)
+        return Family(magnitudes(amps), "i", names, phases, 1, limit, FLOW_SCALE * limit)
 
     def _kva(self) -> Family:
         """Over all phases, at the first two terminals."""
@@ -194,12 +193,12 @@ class Constraints:
                 power, "p", sources[:1], [""], -1, np.array([0.0 - study.reverse_kw]), scale
             )
 
-    def _power(self, groups: list[list[int]], unit: float, apparent: bool) -> Power:
+    def _power(self, groups: list[list[int]], unit: float, apparent: bool) -> Quantities:
         k = np.array([conductor for group in groups for conductor in group], np.int64)
         row = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         sums = from_entries(row, np.arange(len(k)), unit, (len(groups), len(k)))
-        voltage = self._selection(self._circuit.conductors.node[k])
-        return Power(sums, voltage, self._selection(self._circuit.numbering.count + k), apparent)
+        circuit = self._circuit
+        return powers(sums, circuit.conductors.node[k], circuit.numbering.count + k, apparent)
 
     def _selection(self, k: Ints) -> Sparse:
         return from_entries(np.arange(len(k)), k, 1.0, (len(k), self._size))

@@ -4,61 +4,132 @@ Each is a function of `v`: the node voltages followed by the conductor currents,
 A gradient g is complex, with `d(value) = Re(g dv)`.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import hstack
 
-from feederscope.numerics.arrays import Complexes, Floats
-from feederscope.numerics.sparse import Sparse, diagonal
+from feederscope.numerics.arrays import Complexes, Floats, Ints, starts_of
+from feederscope.numerics.jit import inlined, jit
+from feederscope.numerics.sparse import Entries, Sparse
 
-
-class Quantity(Protocol):
-    def values(self, v: Complexes) -> Floats: ...
-
-    def gradient(self, v: Complexes) -> Sparse: ...
+_MAGNITUDE, _RATIO, _ACTIVE, _APPARENT = range(4)
 
 
-class Magnitude(NamedTuple):
-    phasor: Sparse
+class Quantities(NamedTuple):
+    """Rows, each a run of terms `weight v[first]`. In a power, each is times `conj(v[second])`.
 
-    def values(self, v: Complexes) -> Floats:
-        size: Floats = np.abs(self.phasor @ v)
-        return size
+    In a ratio, `second` is 0 for the terms above the line and 1 for those below.
+    """
 
-    def gradient(self, v: Complexes) -> Sparse:
-        return diagonal(np.exp(-1j * np.angle(self.phasor @ v))) @ self.phasor
-
-
-class Ratio(NamedTuple):
-    above: Magnitude
-    below: Magnitude
+    kind: Ints
+    starts: Ints
+    weight: Complexes
+    first: Ints
+    second: Ints
 
     def values(self, v: Complexes) -> Floats:
-        return self.above.values(v) / self.below.values(v)
+        return _values(*self, v)
 
-    def gradient(self, v: Complexes) -> Sparse:
-        change = self.above.gradient(v) - diagonal(self.values(v)) @ self.below.gradient(v)
-        return diagonal(1 / self.below.values(v)) @ change
+    def gradient(self, v: Complexes, rows: Ints, scale: Floats) -> Entries:
+        """Of the given rows, each times its `scale`."""
+        return Entries(*_gradient(*self, v, rows, scale), (len(rows), len(v)))
 
 
-class Power(NamedTuple):
-    """Sums of `u conj(w)`: their size if `apparent`, or else their real part."""
+def magnitudes(phasors: Sparse) -> Quantities:
+    return _by_rows(_MAGNITUDE, phasors, phasors.indices, 0 * phasors.indices)
 
-    sums: Sparse
-    voltage: Sparse
-    current: Sparse
-    apparent: bool
 
-    def values(self, v: Complexes) -> Floats:
-        power = self._power(v)
-        return np.abs(power) if self.apparent else power.real
+def ratios(above: Sparse, below: Sparse) -> Quantities:
+    """Of magnitudes."""
+    both = hstack([above, below], format="csr")
+    second, first = np.divmod(both.indices, above.shape[1])
+    return _by_rows(_RATIO, both, first, second)
 
-    def gradient(self, v: Complexes) -> Sparse:
-        turn = np.exp(-1j * np.angle(self._power(v)) * self.apparent)
-        sums = diagonal(turn) @ self.sums
-        by_voltage = sums @ diagonal((self.current @ v).conj()) @ self.voltage
-        return by_voltage + (sums @ diagonal(self.voltage @ v)).conj() @ self.current
 
-    def _power(self, v: Complexes) -> Complexes:
-        power: Complexes = self.sums @ ((self.voltage @ v) * (self.current @ v).conj())
-        return power
+def powers(sums: Sparse, voltage: Ints, current: Ints, apparent: bool) -> Quantities:
+    """Sums of `v[voltage] conj(v[current])`: their size if `apparent`, or else their real part."""
+    kind = _APPARENT if apparent else _ACTIVE
+    return _by_rows(kind, sums, voltage[sums.indices], current[sums.indices])
+
+
+def joined(parts: Sequence[Quantities]) -> Quantities:
+    kind, _, weight, first, second = map(np.concatenate, zip(*parts, strict=True))
+    starts = starts_of(np.concatenate([np.diff(part.starts) for part in parts]))
+    return Quantities(kind, starts, weight, first, second)
+
+
+def _by_rows(kind: int, weights: Sparse, first: Ints, second: Ints) -> Quantities:
+    starts, first, second = (part.astype(np.int64) for part in (weights.indptr, first, second))
+    kinds = np.full(weights.shape[0], kind)
+    return Quantities(kinds, starts, weights.data.astype(complex), first, second)
+
+
+@jit
+def _values(
+    kind: Ints, starts: Ints, weight: Complexes, first: Ints, second: Ints, v: Complexes
+) -> Floats:
+    values = np.empty(len(kind))
+    for row in range(len(kind)):
+        total, below = _sums(kind[row], starts[row], starts[row + 1], weight, first, second, v)
+        values[row] = total.real if kind[row] == _ACTIVE else _size(total)
+        if kind[row] == _RATIO:
+            values[row] /= _size(below)
+    return values
+
+
+@jit
+def _gradient(
+    kind: Ints,
+    starts: Ints,
+    weight: Complexes,
+    first: Ints,
+    second: Ints,
+    v: Complexes,
+    rows: Ints,
+    scale: Floats,
+) -> tuple[Ints, Ints, Complexes]:
+    most = 0
+    for row in rows:
+        most += 2 * (starts[row + 1] - starts[row])
+    owner, column = np.empty(most, np.int64), np.empty(most, np.int64)
+    slope, count = np.empty(most, np.complex128), 0
+    for at, row in enumerate(rows):
+        total, below = _sums(kind[row], starts[row], starts[row + 1], weight, first, second, v)
+        along = 1 + 0j if kind[row] == _ACTIVE or total == 0 else np.conj(total) / _size(total)
+        for k in range(starts[row], starts[row + 1]):
+            factor = scale[at] * weight[k]
+            if kind[row] == _RATIO:
+                factor *= (-_size(total) / below if second[k] else along) / _size(below)
+            else:
+                factor *= along
+            if kind[row] >= _ACTIVE:
+                owner[count], column[count] = at, second[k]
+                slope[count] = np.conj(factor * v[first[k]])
+                factor, count = factor * np.conj(v[second[k]]), count + 1
+            owner[count], column[count], slope[count] = at, first[k], factor
+            count += 1
+    return owner[:count], column[:count], slope[:count]
+
+
+@inlined
+def _sums(
+    kind: int, start: int, stop: int, weight: Complexes, first: Ints, second: Ints, v: Complexes
+) -> tuple[complex, complex]:
+    """Of one row's terms, and apart from them, those below a ratio's line."""
+    total = below = 0j
+    for k in range(start, stop):
+        term = weight[k] * v[first[k]]
+        if kind >= _ACTIVE:
+            total += term * np.conj(v[second[k]])
+        elif second[k]:
+            below += term
+        else:
+            total += term
+    return total, below
+
+
+@inlined
+def _size(phasor: complex) -> float:
+    return float(np.sqrt(phasor.real**2 + phasor.imag**2))

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import vstack
 
 from feederscope.errors import InputError
 from feederscope.files.problems import Problems
@@ -12,14 +11,11 @@ from feederscope.network.circuit import Circuit
 from feederscope.network.patterns import matching
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Floats, starts_of
-from feederscope.numerics.sparse import Sparse
+from feederscope.numerics.sparse import Entries
 from feederscope.optimizer.der_levers import Batteries, Curtailment, Reactive
-from feederscope.optimizer.levers import Action, Banks, Levers, Shedding, Taps
+from feederscope.optimizer.levers import Action, Banks, Levers, Sheddable, Shedding, Taps
 from feederscope.optimizer.study import Controls, LoadTerms
 from feederscope.powerflow import State
-
-_TIE_BREAK = 1e-4
-"""Of a load's price, at a full cut: spreads the cut between loads that help equally."""
 
 
 class Priced(NamedTuple):
@@ -70,6 +66,7 @@ class ResolvedControls:
         self.curtailed = [name for name in curtailed if name not in self.batteries]
         self.banks = [banks[name] for name in switched if name not in self.local]
         self.gangs = self._gangs([name for name in moved if name not in self.local], gangs)
+        self._sheddable = Sheddable(circuit, self.loads)
 
     def _gangs(self, moved: list[str], gangs: list[list[str]]) -> list[list[int]]:
         members = [name for gang in gangs for name in gang]
@@ -79,45 +76,45 @@ class ResolvedControls:
         alone = [[name] for name in moved if name not in members]
         return [[self._circuit.tap_of(name) for name in gang] for gang in gangs + alone if gang]
 
-    def without_shedding(self, before: State) -> list[Priced]:
+    def remedies(self, before: State, may_shed: bool) -> "Remedies":
         costs = self.study.costs
-        return [
-            Priced(Taps(before, self.gangs, self.study.whole_taps), costs.tap_step),
-            Priced(Banks(before, self.banks), costs.capacitor_step),
-            Priced(Reactive(before, self.reactive), costs.kvar),
-            Priced(Batteries(before, self.batteries), costs.battery_kw),
-            Priced(Curtailment(before, self.curtailed), costs.curtailed_kw),
-        ]
+        parts = [Priced(Taps(before, self.gangs, self.study.whole_taps), costs.tap_step)]
+        if self.banks:
+            parts.append(Priced(Banks(before, self.banks), costs.capacitor_step))
+        for kind, names, price in (
+            (Reactive, self.reactive, costs.kvar),
+            (Batteries, self.batteries, costs.battery_kw),
+            (Curtailment, self.curtailed, costs.curtailed_kw),
+        ):
+            if names:
+                parts.append(Priced(kind(before, names), price))
+        if may_shed:
+            parts.append(self._shedding(before))
+        return Remedies(before, parts)
 
-    def shedding(self, before: State) -> Priced:
-        levers = Shedding(before, self.loads)
-        if self.study.objective != "priced_curtailment":
-            return Priced(levers, 0.0, 2 * levers.priority)
-        price = levers.price * levers.priority
-        return Priced(levers, price, _TIE_BREAK * price / levers.upper.clip(1e-9))
+    def _shedding(self, before: State) -> Priced:
+        levers = Shedding(before, self._sheddable)
+        if self.study.objective == "priced_curtailment":
+            return Priced(levers, levers.price * levers.priority)
+        return Priced(levers, 0.0, 2 * levers.priority)
 
 
 class Remedies:
     def __init__(self, before: State, parts: Sequence[Priced]) -> None:
         self.before = before
-        self._parts = [part.levers for part in parts if len(part.levers.lower)]
-        sizes = [len(part.levers.lower) for part in parts]
+        parts = [part for part in parts if len(part.levers.lower)]
+        self._parts = [part.levers for part in parts]
         edges = starts_of([len(levers.lower) for levers in self._parts]).tolist()
         self._slices = list(map(slice, edges, edges[1:]))
         self.count = edges[-1]
-
-        def joined(values: Sequence[Floats | float]) -> Floats:
-            spread = [
-                np.broadcast_to(value, size) for value, size in zip(values, sizes, strict=True)
-            ]
-            return np.concatenate(spread).astype(float)
-
-        self.price = joined([part.price for part in parts])
-        self.curvature = joined([part.curvature for part in parts])
-        self.least_move = joined([part.levers.least_move for part in parts])
-        self.is_whole = joined([part.levers.is_whole for part in parts]) > 0
-        self.can_be_fractional = joined([part.levers.can_be_fractional for part in parts]) > 0
-        self.is_shedding = joined([isinstance(part.levers, Shedding) for part in parts]) > 0
+        self.price, self.curvature, self.least_move = np.empty((3, self.count))
+        self.is_whole, self.can_be_fractional, self.is_shedding = np.empty((3, self.count), bool)
+        for (levers, price, curvature), own in zip(parts, self._slices, strict=True):
+            self.price[own], self.curvature[own] = price, curvature
+            self.least_move[own], self.is_whole[own] = levers.least_move, levers.is_whole
+            self.can_be_fractional[own] = levers.can_be_fractional
+            self.is_shedding[own] = isinstance(levers, Shedding)
+        self.can_shed = any(isinstance(each, Shedding) and each.upper.any() for each in self._parts)
 
     def apply(self, moves: Floats) -> OperatingPoint:
         point = self.before.point
@@ -132,12 +129,17 @@ class Remedies:
         lower, upper = map(np.concatenate, zip(*pairs, strict=True))
         return lower, upper
 
-    def effects(self, state: State) -> tuple[Sparse, Sparse]:
-        """On the mismatch, and directly on the conductor currents."""
-        return (
-            vstack([levers.effects(state) for levers in self._parts], format="csr"),
-            vstack([levers.direct_effects(state) for levers in self._parts], format="csr"),
-        )
+    def effects(self, state: State) -> Entries:
+        """On the mismatch, and then directly on the conductor currents."""
+        circuit, none = state.circuit, np.zeros(0, np.int64)
+        parts = [(none, none, np.zeros(0, complex))]
+        for levers, own in zip(self._parts, self._slices, strict=True):
+            lever, column, values, _ = levers.effects(state)
+            kept = (lever >= 0) & (column >= 0)
+            parts.append((own.start + lever[kept], column[kept], values[kept]))
+        lever, column, values = map(np.concatenate, zip(*parts, strict=True))
+        width = circuit.unknowns + circuit.conductors.count
+        return Entries(lever, column, values, (self.count, width))
 
     def actions(self, moves: Floats, after: State) -> Iterator[tuple[int, Action]]:
         """Each with the lever that it comes from."""

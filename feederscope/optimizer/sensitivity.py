@@ -5,28 +5,15 @@ loads' voltage dependence. One transposed solve gives a quantity's slope by ever
 """
 
 import numpy as np
-from scipy.sparse import vstack
 
-from feederscope.network.links import Role
-from feederscope.network.nodes import BASE_KVA
 from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.lu import LU
-from feederscope.numerics.sparse import Sparse, diagonal, placed, real_rows
+from feederscope.numerics.jit import jit
+from feederscope.numerics.sparse import Entries, unsigned_parts
 from feederscope.optimizer.limits import Constraints
+from feederscope.optimizer.objectives import loss_gradient
 from feederscope.optimizer.remedies import Remedies
 from feederscope.powerflow import State
 from feederscope.powerflow.newton import Mismatch
-
-
-def phasor_map(state: State) -> Sparse:
-    """From `x` to node voltages and conductor currents, less the currents of devices."""
-    circuit = state.circuit
-    nodes, shape = circuit.numbering.count, (circuit.numbering.count, circuit.unknowns)
-    currents = state.injections.equations.currents[: circuit.conductors.count, : circuit.unknowns]
-    mapping: Sparse = vstack(
-        [placed(diagonal(np.ones(nodes)), 0, 0, shape), currents], format="csr"
-    )
-    return mapping
 
 
 class Sensitivity:
@@ -34,28 +21,32 @@ class Sensitivity:
         self._state, self._constraints = state, constraints
         mismatch = Mismatch(state.injections)
         z = mismatch.join(state.solution.x, state.solution.held_kvar)
-        self._lu, self._size = LU(mismatch.jacobian(z)), len(z)
-        self._v, self._map = constraints.phasors(state), phasor_map(state)
-        effects, direct = remedies.effects(state)
-        self._effects = placed(real_rows(effects), 0, 0, (remedies.count, len(z)))
-        self._direct = placed(
-            direct, 0, state.circuit.numbering.count, (remedies.count, len(self._v))
-        )
-        self._gradient = constraints.gradient(self._v)
+        self._lu, self._size = mismatch.factored_jacobian(z), len(z)
+        self._v, self._levers = constraints.phasors(state), remedies.count
+        self._effects = remedies.effects(state)[:3]
+        self._currents = unsigned_parts(state.injections.equations.currents)
+        self._nodes, self._unknowns = state.circuit.numbering.count, state.circuit.unknowns
+        self._known: dict[bytes, Floats] = {}
 
     def of_limits(self, rows: Ints) -> Floats:
         """The slope of each row's excess by each lever."""
-        return self.of_gradient(self._gradient[rows])
+        if (key := rows.tobytes()) not in self._known:
+            self._known[key] = self.of_gradient(self._constraints.gradient(self._v, rows))
+        return self._known[key]
 
-    def of_gradient(self, gradient: Sparse) -> Floats:
+    def of_gradient(self, gradient: Entries) -> Floats:
         """From rows g, with `d(value) = Re(g dv)` for the limits' phasors v."""
-        by_x = real_rows(gradient @ self._map, conjugate=True).toarray()
-        slopes: Floats = self._by_levers(by_x) + (gradient @ self._direct.T).toarray().real
+        by_x = np.zeros((self._size, gradient.shape[0]))
+        _add_by_x(by_x, *gradient[:3], *self._currents, self._nodes, self._unknowns)
+        slopes = self._by_levers(by_x)
+        _add_direct(slopes, *gradient[:3], *self._effects, self._nodes, self._unknowns)
         return slopes
 
     def of_function(self, gradient: Complexes) -> Floats:
         """From g, with `d(value) = Re(g dx)`."""
-        slope: Floats = self._by_levers(gradient.conj().view(float)[None])[0]
+        by_x = np.zeros((self._size, 1))
+        by_x[: 2 * self._unknowns, 0] = gradient.conj().view(float)
+        slope: Floats = self._by_levers(by_x)[0]
         return slope
 
     def predict(self, step: Floats) -> Floats:
@@ -63,44 +54,118 @@ class Sensitivity:
         return self._constraints.excess(self.phasors(step))
 
     def phasors(self, step: Floats) -> Complexes:
-        v: Complexes = self._v + self._map @ self._change(step) + self._direct.T @ step
+        v = self._v.copy()
+        _add_change(v, self._change(step, v[self._nodes :]), *self._currents, self._nodes)
         return v
 
     def loss_hessian(self, levers: Ints) -> Floats:
         """The losses are quadratic in `x`, so their gradient at a change of `x` is its change."""
-        state, each = self._state, np.arange(self._effects.shape[0])
-        changes = (state.solution._replace(x=self._change(1.0 * (each == k))) for k in levers)
+        state, each, spare = self._state, np.arange(self._levers), self._v.copy()
+        changes = (
+            state.solution._replace(x=self._change(1.0 * (each == k), spare)) for k in levers
+        )
         rows = [self.of_function(loss_gradient(State(state.injections, dx))) for dx in changes]
         return np.array(rows).reshape(len(levers), len(each))[:, levers]
 
-    def _change(self, step: Floats) -> Complexes:
-        return -self._lu.solve(self._effects.T @ step)[: 2 * self._map.shape[1]].view(complex)
+    def _change(self, step: Floats, currents: Complexes) -> Complexes:
+        """`dx`. What the step does to conductors with `x` held is added to `currents`."""
+        right = np.zeros(self._size)
+        _apply(right, currents, step, *self._effects, self._unknowns)
+        return self._lu.solve(right)[: 2 * self._unknowns].view(complex)
 
     def _by_levers(self, by_x: Floats) -> Floats:
-        padded = np.pad(by_x, ((0, 0), (0, self._size - by_x.shape[1])))
-        slopes: Floats = -(self._effects @ self._lu.solve(padded, transposed=True).T).T
-        return slopes
+        adjoint = np.ascontiguousarray(self._lu.solve(by_x.T, transposed=True).T)
+        return _through_effects(adjoint, *self._effects, self._unknowns, self._levers)
 
 
-def loss_gradient(state: State) -> Complexes:
-    """Of the losses in kW, written so that they depend on a tap through `x` alone."""
-    circuit, x = state.circuit, state.solution.x
-    n, matrix = circuit.numbering.count, state.injections.equations.matrix
-    is_branch = circuit.links.role[: circuit.links.stiff] != Role.SOURCE
-    admittance, impedance = matrix[:n, :n], -matrix[n:, n:]
-    v, i = x[:n].conj(), (x[n:] * is_branch).conj()
-    by_voltage = admittance.T @ v + admittance.conj() @ v
-    gradient: Complexes = BASE_KVA * np.append(by_voltage, impedance.T @ i + impedance.conj() @ i)
-    return gradient
+@jit
+def _apply(
+    right: Floats,
+    currents: Complexes,
+    step: Floats,
+    lever: Ints,
+    column: Ints,
+    effect: Complexes,
+    unknowns: int,
+) -> None:
+    """`right = -dF/dm step`."""
+    for k in range(len(lever)):
+        change = effect[k] * step[lever[k]]
+        if column[k] < unknowns:
+            right[2 * column[k]] -= change.real
+            right[2 * column[k] + 1] -= change.imag
+        else:
+            currents[column[k] - unknowns] += change
 
 
-def consumption_gradient(state: State) -> Complexes:
-    """Of the power that the loads draw, in kW."""
-    circuit, loads = state.circuit, state.injections.devices.loads
-    u, demand = state.port_voltages[circuit.ports.loads], state.point.demand_kva
-    nudge = 1e-6
-    change = loads.power(demand, u * (1 + nudge)) - loads.power(demand, u * (1 - nudge))
-    by_port = np.zeros(circuit.ports.count, complex)
-    np.divide(change.real / (2 * nudge), u, out=by_port[circuit.ports.loads], where=u != 0)
-    gradient: Complexes = circuit.port_incidence.T @ by_port
-    return gradient
+@jit
+def _add_change(
+    v: Complexes, dx: Complexes, starts: Ints, columns: Ints, currents: Complexes, nodes: int
+) -> None:
+    """`v += dv/dx dx`. No device's current is limited, so those of ports are left out."""
+    for node in range(nodes):
+        v[node] += dx[node]
+    for row in range(len(v) - nodes):
+        total = 0j
+        for k in range(starts[row], starts[row + 1]):
+            if columns[k] < len(dx):
+                total += currents[k] * dx[columns[k]]
+        v[nodes + row] += total
+
+
+@jit
+def _add_by_x(
+    by_x: Floats,
+    row: Ints,
+    phasor: Ints,
+    gradient: Complexes,
+    starts: Ints,
+    columns: Ints,
+    currents: Complexes,
+    nodes: int,
+    unknowns: int,
+) -> None:
+    """`g dv/dx`, as a real column for each row."""
+    for k in range(len(row)):
+        if phasor[k] < nodes:
+            by_x[2 * phasor[k], row[k]] += gradient[k].real
+            by_x[2 * phasor[k] + 1, row[k]] -= gradient[k].imag
+            continue
+        for entry in range(starts[phasor[k] - nodes], starts[phasor[k] - nodes + 1]):
+            column, slope = np.int64(columns[entry]), gradient[k] * currents[entry]
+            if column < unknowns:
+                by_x[2 * column, row[k]] += slope.real
+                by_x[2 * column + 1, row[k]] -= slope.imag
+
+
+@jit
+def _through_effects(
+    adjoint: Floats, lever: Ints, column: Ints, effect: Complexes, unknowns: int, levers: int
+) -> Floats:
+    """`-adjoint' dF/dm`."""
+    slopes = np.zeros((adjoint.shape[1], levers))
+    for k in range(len(lever)):
+        if column[k] < unknowns:
+            real, imag = adjoint[2 * column[k]], adjoint[2 * column[k] + 1]
+            for row in range(len(slopes)):
+                slopes[row, lever[k]] -= real[row] * effect[k].real + imag[row] * effect[k].imag
+    return slopes
+
+
+@jit
+def _add_direct(
+    slopes: Floats,
+    row: Ints,
+    phasor: Ints,
+    gradient: Complexes,
+    lever: Ints,
+    column: Ints,
+    effect: Complexes,
+    nodes: int,
+    unknowns: int,
+) -> None:
+    """`g dv/dm`, with `x` held."""
+    for k in range(len(lever)):
+        for entry in range(len(row) if column[k] >= unknowns else 0):
+            if phasor[entry] - nodes == column[k] - unknowns:
+                slopes[row[entry], lever[k]] += (gradient[entry] * effect[k]).real

@@ -1,38 +1,52 @@
-"""The linearised problem about one load flow: limits added as they come near, and whole moves."""
+"""The linearised problem about one load flow, with limits added as they come near."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from feederscope.numerics import qp
-from feederscope.numerics.arrays import Bools, Floats, Ints
+from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.jit import jit
 from feederscope.optimizer.sensitivity import Sensitivity
 
-_ROWS_AT_ONCE = 24
-_MOST_ROWS = 64
-_MOST_ADDITIONS = 12
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
+"""Of a row's excess. It must not weigh against a plan at the penalty's rate."""
+_ROWS_AT_ONCE = 12
+"""Or half as many as are watched already, so that hundreds take few rounds too."""
+_MOST_ADDITIONS = 20
 _TRIFLE = 0.05
 """New rows that add less than this share to what must stay broken are not worth a solve."""
-_ROUNDING_STAGES, _LEAST_BRANCHES = 4, 40
-_NEAR = 1e-3
-"""A row with less room than this is watched again at the next linearisation."""
-_GAP = 2e-3
-"""A branch that cannot better the best whole plan by this share is not explored."""
-_BRANCH_WORK = 2e6
-"""Entries of constraint matrices that branching may spend."""
+_NEAR, _MOST_NEAR = 1e-3, 64
+"""Rows with less room than this are watched again at the next linearisation."""
 
 
 class Cost(NamedTuple):
-    """Of moves m: `curvature m^2 / 2 + price |m| + slope m`; and `penalty` for a unit of excess."""
+    """Of moves m: `curvature m^2 / 2 + slope m + price |m|`; and `penalty` for a unit of excess."""
 
     curvature: Floats
-    price: Floats
     slope: Floats
+    price: Floats
     penalty: float
-    damping: Floats
-    """Adds `damping (m - present)^2 / 2`, which steadies levers that help about equally."""
+
+
+class Watch(NamedTuple):
+    """Rows of the limits, and their multipliers."""
+
+    rows: Ints
+    y: Floats
+
+
+NO_WATCH = Watch(np.zeros(0, np.int64), np.zeros(0))
+
+
+class Answer(NamedTuple):
+    moves: Floats
+    excess: Floats
+    """Predicted, of the watched rows."""
+    violation: float
+    cost: float
+    value: float
+    """The cost with the penalty."""
 
 
 class Subproblem:
@@ -41,139 +55,88 @@ class Subproblem:
         sensitivity: Sensitivity,
         moves: Floats,
         excess: Floats,
-        margin: Floats,
+        aim: Floats,
         cost: Cost,
-        rows: Ints,
+        watch: Watch,
     ) -> None:
-        """`excess` is at the present `moves`, before the `margin` that each row must keep."""
-        self._sensitivity, self._moves, self._cost = sensitivity, moves, cost
-        self._excess, self._margin = excess + margin, margin
-        self.rows = np.union1d(rows, _worst(self._excess))
-        self._slopes = sensitivity.of_limits(self.rows)
+        """`excess` is of every row at the present `moves`, before the room that it should keep."""
+        self._sensitivity, self._moves, self.cost = sensitivity, moves, cost
+        self._excess, self._aim = excess + aim, aim
+        self.rows = np.concatenate([watch.rows, _worst(excess + aim, watch.rows)])
+        self.slopes, self._room = self._linear(self.rows)
+        self._y: Floats = np.zeros(len(self.rows))
+        self._y[: len(watch.y)] = watch.y
 
-    def solve(self, lower: Floats, upper: Floats) -> tuple[Floats, float]:
-        """The best moves between the bounds, and their cost."""
+    def solve(self, lower: Floats, upper: Floats) -> Answer:
+        """The best moves between the bounds."""
+        return self.complete(self.solve_watched(lower, upper), lower, upper)
+
+    def complete(self, answer: Answer, lower: Floats, upper: Floats) -> Answer:
+        """Watch the rows that an answer breaks, and solve again, until it breaks no others."""
         for _ in range(_MOST_ADDITIONS):
-            moves, value = self._solve_watched(lower, upper)
-            predicted = self._sensitivity.predict(moves - self._moves) + self._margin
-            predicted[self.rows] = 0
-            added = _worst(predicted)
-            if not added.size or predicted[added].sum() < _TRIFLE * self.violation(moves):
+            predicted = self._sensitivity.predict(answer.moves - self._moves) + self._aim
+            added = _worst(predicted, self.rows)
+            if not added.size or predicted[added].sum() < _TRIFLE * answer.violation:
                 break
-            self._watch(added, moves)
-        return moves, value
+            self._watch(added)
+            answer = self.solve_watched(lower, upper)
+        return answer
 
-    def violation(self, moves: Floats) -> float:
-        """What is predicted to remain, over the watched rows."""
-        excess = self._predicted(moves)
-        return float(excess[excess > _ROUNDING].sum())
+    def solve_watched(self, lower: Floats, upper: Floats) -> Answer:
+        """For the rows that are watched so far, so its value is a lower bound."""
+        h, c, price, penalty = self.cost
+        program = qp.Program(h, c, price, self.slopes, self._room, lower, upper, penalty)
+        moves, self._y, excess, cost = qp.solve(program, self._y)
+        violation = total_over(excess, ROUNDING)
+        return Answer(moves, excess, violation, cost, cost + penalty * violation)
 
-    def _predicted(self, moves: Floats) -> Floats:
-        excess: Floats = self._excess[self.rows] + self._slopes @ (moves - self._moves)
-        return excess
-
-    def _watch(self, added: Ints, moves: Floats) -> None:
-        """The work grows with the square of the rows, so those with most room make way."""
-        excess = self._predicted(moves)
-        kept = np.argsort(-excess)[: max(_MOST_ROWS, int((excess > -_ROUNDING).sum()))]
-        self.rows = np.append(self.rows[kept], added)
-        self._slopes = np.vstack([self._slopes[kept], self._sensitivity.of_limits(added)])
-
-    def near(self, moves: Floats) -> Ints:
+    def near(self, moves: Floats) -> Watch:
         """The watched rows that bind at these moves, or all but."""
-        excess = self._predicted(moves)
-        order = np.argsort(-excess)[:_MOST_ROWS]
-        return self.rows[order[excess[order] > -_NEAR]]
+        excess = self.slopes @ moves - self._room
+        kept = (excess > -_NEAR).nonzero()[0]
+        if len(kept) > _MOST_NEAR:
+            is_balanced = (self._y > 0) & (self._y < self.cost.penalty)
+            order = np.argsort(np.where(is_balanced, -np.inf, -excess))
+            kept = order[: max(_MOST_NEAR, int(is_balanced.sum()))]
+        return Watch(self.rows[kept], self._y[kept])
 
-    def solve_whole(
-        self, lower: Floats, upper: Floats, is_whole: Bools, should_stop: Callable[[], bool]
-    ) -> Floats:
-        """A rounding, and then as much branch and bound, depth first, as the size allows."""
-        best, least = self._round(lower.copy(), upper.copy(), is_whole)
-        stack, work = [(lower, upper, -np.inf)], 0.0
-        if self._slopes.size * _LEAST_BRANCHES > _BRANCH_WORK:
-            return best
-        while stack and work < _BRANCH_WORK and not should_stop():
-            lower, upper, bound = stack.pop()
-            if bound > least - self._gap(best):
-                continue
-            moves, value = self.solve(lower, upper)
-            work += self._slopes.size + 1e4
-            distance = np.abs(moves - moves.round()) * is_whole
-            if value > least - self._gap(best):
-                continue
-            if distance.max() < 1e-4:
-                best, least = np.where(is_whole, moves.round() + 0.0, moves), value
-                continue
-            k = int(distance.argmax())
-            below, above = upper.copy(), lower.copy()
-            below[k], above[k] = np.floor(moves[k]), np.ceil(moves[k])
-            halves = [(lower, below, value), (above, upper, value)]
-            stack += halves if moves[k] % 1 > 0.5 else halves[::-1]
-        return best
+    def _watch(self, added: Ints) -> None:
+        slopes, room = self._linear(added)
+        self.rows = np.concatenate([self.rows, added])
+        self.slopes = np.concatenate([self.slopes, slopes])
+        self._room = np.concatenate([self._room, room])
+        self._y = np.concatenate([self._y, np.zeros(len(added))])
 
-    def _round(self, lower: Floats, upper: Floats, is_whole: Bools) -> tuple[Floats, float]:
-        """Fix the levers a few at a time, so that the rest can make up for them.
-
-        Where they cannot, the lever whose rounding did most harm is rounded the other way.
-        """
-        moves, value = self.solve(lower, upper)
-        free = np.flatnonzero(is_whole)
-        at_once = -(-len(free) // _ROUNDING_STAGES)
-        while free.size:
-            free = free[np.argsort(np.abs(moves - moves.round())[free], kind="stable")]
-            relaxed, before = moves, self.violation(moves)
-            batch, free = free[:at_once], free[at_once:]
-            lower[batch] = upper[batch] = relaxed[batch].round() + 0.0
-            if np.abs(lower - relaxed)[batch].max() < 1e-6:
-                moves = moves.clip(lower, upper)
-                continue
-            moves, value = self.solve(lower, upper)
-            untried = batch
-            while untried.size and self.violation(moves) > before + _ROUNDING:
-                broken = self._slopes[self._predicted(moves) > _ROUNDING]
-                harm = broken[:, untried].sum(axis=0) * (moves - relaxed)[untried]
-                if harm.max() <= _ROUNDING:
-                    break
-                k, untried = untried[harm.argmax()], np.delete(untried, harm.argmax())
-                lower[k] = upper[k] = moves[k] - np.sign(moves[k] - relaxed[k])
-                other, other_value = self.solve(lower, upper)
-                moves, value = (other, other_value) if other_value < value else (moves, value)
-                lower[k] = upper[k] = moves[k]
-        return moves, value
-
-    def _gap(self, moves: Floats) -> float:
-        return float(
-            _GAP * (self._cost.curvature * moves**2 / 2 + self._cost.price * abs(moves)).sum()
-        )
-
-    def _solve_watched(self, lower: Floats, upper: Floats) -> tuple[Floats, float]:
-        """A move is the difference of two positive parts, so that its size has a price."""
-        cost, count = self._cost, len(lower)
-        two_way = np.flatnonzero(lower < 0)
-        damping = np.append(cost.damping, cost.damping[two_way])
-        present = np.append(self._moves, -self._moves[two_way]).clip(0)
-        program = qp.Program(
-            h=np.append(cost.curvature, cost.curvature[two_way]) + damping,
-            c=np.append(cost.price + cost.slope, (cost.price - cost.slope)[two_way])
-            - damping * present,
-            a=np.hstack([self._slopes, -self._slopes[:, two_way]]),
-            b=self._slopes @ self._moves - self._excess[self.rows],
-            lower=np.append(lower, -upper[two_way]).clip(0),
-            upper=np.append(upper, -lower[two_way]).clip(0),
-            penalty=cost.penalty,
-        )
-        parts = qp.solve(program)
-        moves = parts[:count].copy()
-        moves[two_way] -= parts[count:]
-        # Rounding in the limits must not weigh against a plan at the penalty's rate.
-        return moves, program._replace(b=program.b + _ROUNDING).value(parts)
+    def _linear(self, rows: Ints) -> tuple[Floats, Floats]:
+        """A and b of `A m <= b`."""
+        slopes = self._sensitivity.of_limits(rows)
+        return slopes, slopes @ self._moves - self._excess[rows]
 
 
-def _worst(excess: Floats) -> Ints:
-    """The largest, and an even sample of the rest: neighbours in the list are much alike."""
-    broken = np.flatnonzero(excess > _ROUNDING)
-    if len(broken) <= _ROWS_AT_ONCE:
-        return broken
-    runs = np.array_split(broken, _ROWS_AT_ONCE)
-    return np.array([run[excess[run].argmax()] for run in runs], np.int64)
+@jit
+def total_over(excess: Floats, tolerance: float) -> float:
+    total = 0.0
+    for value in excess:
+        total += value if value > tolerance else 0.0
+    return total
+
+
+@jit
+def _worst(excess: Floats, watched: Ints) -> Ints:
+    """The worst of each of a few runs of broken rows, since neighbours in the list are much alike.
+
+    The excess of rows that are `watched` already is cleared.
+    """
+    for row in watched:
+        excess[row] = 0
+    broken = 0
+    for value in excess:
+        broken += value > ROUNDING
+    worst, seen = np.full(min(broken, max(_ROWS_AT_ONCE, len(watched) // 2)), -1), 0
+    for row, value in enumerate(excess):
+        if value > ROUNDING:
+            run = seen * len(worst) // broken
+            if worst[run] < 0 or value > excess[worst[run]]:
+                worst[run] = row
+            seen += 1
+    return worst

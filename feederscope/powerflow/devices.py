@@ -1,20 +1,20 @@
 """The nonlinear side of the load flow: port currents as a function of port voltages."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from feederscope.network.circuit import Circuit
 from feederscope.network.nodes import BASE_KVA
 from feederscope.network.point import OperatingPoint
+from feederscope.network.topology import Topology
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
-from feederscope.numerics.sparse import Sparse, as_real, from_entries
+from feederscope.numerics.sparse import Sparse, as_real
 from feederscope.powerflow.inverters import Inverters
+from feederscope.powerflow.jacobian import Jacobian
 from feederscope.powerflow.loads import Loads
 from feederscope.powerflow.machines import Generators, InductionMachines
-
-_NUDGE_PU = 1e-7
 
 
 class Devices:
@@ -26,6 +26,19 @@ class Devices:
         self.inverters = Inverters(circuit)
         self.generators = Generators(circuit)
         self.machines = InductionMachines(circuit)
+        self.jacobian = lru_cache(4)(
+            lambda assembly: Jacobian(assembly, self.port_admittance(assembly.topology))
+        )
+
+    def port_admittance(self, topology: Topology) -> Complexes:
+        """The part of each port's current that goes with its voltage, at the model's demand."""
+        ports, loads = self.circuit.ports, self.circuit.ports.loads
+        # A port that is a node's only way to ground must be in a matrix to make it regular.
+        share = np.maximum(self.loads.impedance_share(), topology.port_bridges[loads])
+        nominal = self.circuit.nominal.load_kva.conj() / (BASE_KVA * ports.rated_pu[loads] ** 2)
+        y = np.zeros(ports.count, complex)
+        y[loads] = share * nominal * topology.port_live[loads]
+        return y
 
     @cached_property
     def real_incidence(self) -> tuple[Sparse, Sparse]:
@@ -72,26 +85,6 @@ class Injections:
 
     def currents(self, u: Complexes, held_kvar: Floats) -> Complexes:
         return currents_for(self.power(u, held_kvar), u, self.live)
-
-    def derivative(self, u: Complexes, held_kvar: Floats) -> Sparse:
-        """The real Jacobian of `currents`, by central differences.
-
-        A device's currents depend on its own ports alone, so the first port of every device is
-        nudged at once, then the second, and so on.
-        """
-        ports = self.devices.circuit.ports
-        first, size = ports.starts[ports.device], np.diff(ports.starts)[ports.device]
-        each, shape = np.arange(ports.count), (2 * ports.count, 2 * ports.count)
-        jacobian = from_entries([], [], np.zeros(0), shape)
-        for slot in range(size.max(initial=0)):
-            for part, direction in enumerate((_NUDGE_PU, 1j * _NUDGE_PU)):
-                nudge = direction * (each - first == slot)
-                change = self.currents(u + nudge, held_kvar) - self.currents(u - nudge, held_kvar)
-                slope = change / (2 * _NUDGE_PU)
-                column = np.where(slope != 0, 2 * (first + slot) + part, -1)
-                rows = [2 * each, 2 * each + 1]
-                jacobian += from_entries(rows, column, [slope.real, slope.imag], shape)
-        return jacobian
 
 
 @jit

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.network.admittance import Equations
-from feederscope.network.nodes import BASE_KVA
+from feederscope.network.assembly import Assembly
 from feederscope.numerics.anderson import Anderson
 from feederscope.numerics.arrays import Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
-from feederscope.numerics.lu import LU
+from feederscope.numerics.refactor import Refactorer
 from feederscope.numerics.sparse import diagonal
 from feederscope.powerflow.devices import Devices, Injections
 
@@ -35,21 +35,22 @@ class Solution(NamedTuple):
     iterations: int
 
 
+class FixedMatrix:
+    """`K + C' y C` for one set of switch states, to be factored at any taps."""
+
+    def __init__(self, devices: Devices, assembly: Assembly) -> None:
+        self.y = devices.port_admittance(assembly.topology)
+        matrix, tapped = assembly.matrix.fixed, assembly.matrix.tapped
+        if self.y.any():
+            incidence = devices.circuit.port_incidence
+            matrix = matrix + incidence.T @ diagonal(self.y) @ incidence
+        self.refactorer = Refactorer(matrix, tapped.row, tapped.column, tapped.value)
+
+
 class FixedPoint:
-    def __init__(self, devices: Devices, equations: Equations) -> None:
-        circuit, topology = devices.circuit, equations.topology
-        ports = circuit.ports
-        self.equations = equations
-        # A port that is a node's only way to ground must be in the matrix to make it regular.
-        share = np.maximum(devices.loads.impedance_share(), topology.port_bridges[ports.loads])
-        nominal = circuit.nominal.load_kva.conj() / (BASE_KVA * ports.rated_pu[ports.loads] ** 2)
-        self._y = np.zeros(ports.count, complex)
-        self._y[ports.loads] = share * nominal * topology.port_live[ports.loads]
-        incidence = circuit.port_incidence
-        matrix = equations.matrix
-        if self._y.any():
-            matrix = matrix + incidence.T @ diagonal(self._y) @ incidence
-        self.lu = LU(matrix, reused=True)
+    def __init__(self, matrix: FixedMatrix, equations: Equations) -> None:
+        self.equations, self._y = equations, matrix.y
+        self.lu = matrix.refactorer.factor(equations.tapped_values)
 
     def no_load(self, injections: Injections) -> Complexes:
         """A start that has every ratio and phase shift of the network in it."""

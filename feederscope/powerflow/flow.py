@@ -1,7 +1,7 @@
 """The load flow."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from feederscope.numerics.arrays import Complexes
 from feederscope.powerflow import fold, newton
 from feederscope.powerflow.controls import LocalControls
 from feederscope.powerflow.devices import Devices, Injections
-from feederscope.powerflow.fixed_point import FixedPoint, Solution
+from feederscope.powerflow.fixed_point import FixedMatrix, FixedPoint, Solution
 from feederscope.powerflow.state import State
 
 
@@ -29,7 +29,8 @@ class PowerFlow:
         self.devices = Devices(self.circuit)
         self.local_controls = LocalControls(self.circuit)
         self._tolerance_pu = tolerance_pu
-        self._factored = lru_cache(4)(lambda equations: FixedPoint(self.devices, equations))
+        matrix = lru_cache(4)(partial(FixedMatrix, self.devices))
+        self._factored = lru_cache(4)(lambda each: FixedPoint(matrix(each.assembly), each))
         self._last: State | None = None
 
     def solve(

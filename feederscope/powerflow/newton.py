@@ -11,6 +11,7 @@ from feederscope.errors import ConvergenceError, SingularError, listed
 from feederscope.network.nodes import BASE_KVA
 from feederscope.numerics.arrays import Complexes, Floats
 from feederscope.numerics.lu import LU
+from feederscope.numerics.refactor import Factors
 from feederscope.numerics.sparse import Sparse, diagonal, from_entries
 from feederscope.powerflow.devices import Injections
 from feederscope.powerflow.fixed_point import Solution
@@ -59,21 +60,25 @@ class Mismatch:
         wanted, low, high = self._wanted(u, held_kvar)
         return np.concatenate([balance.view(float), held_kvar / BASE_KVA - wanted.clip(low, high)])
 
-    def jacobian(self, z: Floats) -> Sparse:
+    def factored_jacobian(self, z: Floats) -> Factors:
         self.jacobians += 1
-        x, held_kvar = self.split(z)
-        u = self.injections.voltages(x)
-        incidence, gather = self.injections.devices.real_incidence
-        gather = self._loading * gather
-        devices = gather @ self.injections.derivative(u, held_kvar) @ incidence
-        network: Sparse = self.injections.equations.real_matrix + devices
+        injections, (x, held_kvar) = self.injections, self.split(z)
+        u, equations = injections.voltages(x), injections.equations
+        jacobian = injections.devices.jacobian(equations.assembly)
+        slopes = jacobian.port_slopes(lambda nudged: injections.currents(nudged, held_kvar), u)
+        values = jacobian.values(equations.tapped_values, self._loading * slopes)
         if not len(held_kvar):
-            return network
+            return jacobian.refactorer.factor(values)
+        return LU(self._bordered(jacobian.refactorer.matrix(values), u, held_kvar))
+
+    def _bordered(self, network: Sparse, u: Complexes, held_kvar: Floats) -> Sparse:
+        """With the row and the column of each holding generator."""
+        incidence, gather = self.injections.devices.real_incidence
         by_q, by_voltage = self._generator_slopes(u)
         wanted, low, high = self._wanted(u, held_kvar)
         free = ((low < wanted) & (wanted < high)).astype(float)
         blocks = [
-            [network, gather @ by_q],
+            [network, self._loading * gather @ by_q],
             [
                 diagonal(_GAIN * free) @ by_voltage @ incidence,
                 diagonal(1 - free * (1 - _GAIN * _DROOP_PU)),
@@ -139,7 +144,7 @@ def _iterate(mismatch: Mismatch, z: Floats, tolerance: float) -> Floats | None:
     for _ in range(_MOST_ITERATIONS):
         residual = mismatch(z)
         try:
-            lu = LU(mismatch.jacobian(z)) if np.isfinite(residual).all() else None
+            lu = mismatch.factored_jacobian(z) if np.isfinite(residual).all() else None
         except SingularError:
             lu = None
         if lu is None:

@@ -7,11 +7,12 @@ from scipy.sparse import csr_array
 
 from feederscope.errors import SingularError
 from feederscope.numerics.lu import LU
+from feederscope.numerics.refactor import Refactorer
 
 MATRIX = np.array([[0, 2 + 1j, 0], [1e-9, 1, 3j], [4e6, 0, 1]])
 
 
-@pytest.mark.parametrize("options", [{}, {"reused": True}, {"use_klu": False}])
+@pytest.mark.parametrize("options", [{}, {"use_klu": False}])
 def test_every_path_solves_as_numpy_does(options):
     lu, b = LU(csr_array(MATRIX), **options), np.array([[1, 2j, 3], [0, 1, 0]])
     assert lu.solve(b[0]) == pytest.approx(np.linalg.solve(MATRIX, b[0]))
@@ -32,3 +33,21 @@ def test_klu_factors_are_freed(monkeypatch):
     freed.clear()
     LU(csr_array(MATRIX))
     assert len(freed) == 1
+
+
+@pytest.mark.parametrize("added", [[0.5, -2], [1e-12 - 1, 0]], ids=["kept pivots", "lost pivot"])
+def test_refactoring_solves_as_numpy_does(added):
+    fixed, b = np.array([[1.0, 1, 0], [1, 3, 1], [0, 1, 1]]), np.array([[1.0, 2, 3], [0, 1, 0]])
+    ends = np.array([0, 2])
+    refactorer = Refactorer(csr_array(fixed), ends, ends, np.zeros(2))
+    factors = refactorer.factor(np.array(added, float))
+    matrix = fixed + np.diag([added[0], 0, added[1]])
+    assert factors.solve(b[0]) == pytest.approx(np.linalg.solve(matrix, b[0]), rel=1e-10)
+    assert factors.solve(b, transposed=True) == pytest.approx(np.linalg.solve(matrix.T, b.T).T)
+
+
+def test_refactoring_a_matrix_that_has_become_singular_is_a_solve_error():
+    first = np.array([0])
+    refactorer = Refactorer(csr_array(np.ones((2, 2))), first, first, np.ones(1))
+    with pytest.raises(SingularError):
+        refactorer.factor(np.zeros(1))

@@ -202,7 +202,7 @@ def test_where_nothing_suffices_the_plan_violates_least_and_says_what_remains():
     )
 
 
-@pytest.mark.parametrize("calls", [0, 3, 8])
+@pytest.mark.parametrize("calls", [0, 1, 3])
 def test_at_its_deadline_it_gives_a_confirmed_plan(calls):
     clock = itertools.count()
     advice = advise(regulated(kva=4500 + 1500j), should_stop=lambda: next(clock) >= calls, **SHED)

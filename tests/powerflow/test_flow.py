@@ -86,9 +86,7 @@ def test_newton_and_superlu_agree_with_current_injection_and_klu(seed):
         state.solution.x, abs=1e-6
     )
     matrix, b = state.injections.equations.matrix, state.solution.x
-    assert LU(matrix, reused=True).solve(b) == pytest.approx(
-        LU(matrix, use_klu=False).solve(b), rel=1e-6
-    )
+    assert LU(matrix).solve(b) == pytest.approx(LU(matrix, use_klu=False).solve(b), rel=1e-6)
 
 
 def test_an_earlier_solve_does_not_change_a_later_one():

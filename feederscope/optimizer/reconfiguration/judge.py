@@ -11,10 +11,10 @@ from feederscope.errors import SolveError, listed
 from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Bools
 from feederscope.optimizer.limits import Constraints, ResolvedLimits, Violation
+from feederscope.optimizer.plans import TOLERANCE
 from feederscope.optimizer.reconfiguration.graph import Graph, Opened
 from feederscope.optimizer.reconfiguration.screen import INVALID, Score
 from feederscope.optimizer.reconfiguration.study import NO_LIMITS, SwitchingStudy
-from feederscope.optimizer.search import TOLERANCE
 from feederscope.powerflow import PowerFlow, State
 from feederscope.powerflow.controls import LocalControls
 

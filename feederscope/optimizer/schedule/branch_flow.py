@@ -10,7 +10,7 @@ from scipy.sparse import vstack
 from feederscope.errors import InputError
 from feederscope.network.nodes import BASE_KVA
 from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.sparse import Sparse, diagonal, from_entries, placed
+from feederscope.numerics.sparse import Entries, Sparse, diagonal, from_entries, placed
 from feederscope.optimizer.limits import Constraints
 from feederscope.optimizer.schedule.branch_equations import lin1, lin3, socp
 from feederscope.optimizer.schedule.fleet import Fleet
@@ -93,8 +93,8 @@ class BranchFlow(Linearisation):
         v: Complexes = self.v + self._map @ (x[self.variables] - self.centre)
         return v
 
-    def slopes(self, gradient: Sparse) -> Floats:
-        slopes: Floats = (gradient @ self._map).real.toarray()
+    def slopes(self, gradient: Entries) -> Floats:
+        slopes: Floats = (gradient.matrix() @ self._map).real.toarray()
         return slopes
 
     def loss_slopes(self) -> Floats:
@@ -126,7 +126,7 @@ class BranchFlow(Linearisation):
 
     def _drawn(self, fleet: Fleet, step: int) -> Sparse:
         """The power that each lever draws at each edge's far end."""
-        currents = fleet.steps[step].remedies.effects(self.state)[0][:, self._tree.node]
+        currents = fleet.steps[step].remedies.effects(self.state).matrix()[:, self._tree.node]
         levers = fleet.levers[step]
         is_shunt = diagonal(1.0 * ((fleet.taps.stop <= levers) & (levers < fleet.following.start)))
         return self._mean @ diagonal(self._far_voltage) @ (is_shunt @ currents).conj().T

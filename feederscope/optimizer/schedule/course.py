@@ -8,10 +8,10 @@ import numpy as np
 
 from feederscope.numerics.arrays import Floats
 from feederscope.optimizer.limits import Violation
+from feederscope.optimizer.plans import TOLERANCE
 from feederscope.optimizer.schedule.day import Day
 from feederscope.optimizer.schedule.fleet import der_output
 from feederscope.optimizer.schedule.plan import LimitsOf, energy_cost
-from feederscope.optimizer.search import TOLERANCE
 from feederscope.powerflow import State
 
 _OF_A_STEP = (

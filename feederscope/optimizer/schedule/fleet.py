@@ -16,7 +16,6 @@ from feederscope.optimizer.levers import Banks, Shedding, Taps
 from feederscope.optimizer.remedies import Priced, Remedies
 from feederscope.optimizer.schedule.day import Day
 from feederscope.optimizer.schedule.roster import Roster
-from feederscope.optimizer.study import LoadTerms
 from feederscope.powerflow import PowerFlow, State
 
 _TRACE = 1e-9
@@ -36,8 +35,8 @@ class StepLevers:
             Curtailment(idle, controls.curtailed),
             Batteries(idle, controls.batteries),
         )
-        self.shed = Shedding(idle, roster.sheddable)
-        self.shifted = Shedding(idle, dict.fromkeys(roster.shiftable, LoadTerms(match=[])))
+        self.shed = Shedding(idle, roster.shed_parts)
+        self.shifted = Shedding(idle, roster.shifted_parts)
         following = Taps(idle, [[relay.tap] for relay in roster.relays], is_whole=False)
         parts = (self.taps, self.banks, *self.ders, self.shed, self.shifted, following)
         self.remedies = Remedies(idle, [Priced(levers, 0.0) for levers in parts])

@@ -6,9 +6,10 @@ import numpy as np
 
 from feederscope.network.nodes import BASE_KVA
 from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.sparse import Sparse, from_entries
+from feederscope.numerics.sparse import Entries
 from feederscope.optimizer.limits import Constraints
-from feederscope.optimizer.sensitivity import Sensitivity, loss_gradient
+from feederscope.optimizer.objectives import loss_gradient
+from feederscope.optimizer.sensitivity import Sensitivity
 from feederscope.powerflow import State
 
 
@@ -26,7 +27,7 @@ class Linearisation(ABC):
         """The `v` of the limits at a solution of the program."""
 
     @abstractmethod
-    def slopes(self, gradient: Sparse) -> Floats:
+    def slopes(self, gradient: Entries) -> Floats:
         """By `variables`, from rows g with `d(value) = Re(g dv)`."""
 
     @abstractmethod
@@ -38,8 +39,9 @@ class Linearisation(ABC):
         circuit = self.state.circuit
         own = [k for source in circuit.network.sources for k in circuit.conductors.of(source.name)]
         node, current = circuit.conductors.node[own], circuit.numbering.count + np.array(own, int)
-        parts = -BASE_KVA * self.v[[current, node]].conj()
-        return self.slopes(from_entries(0, [node, current], parts, (1, len(self.v)))).ravel()
+        phasor, partner = np.append(node, current), np.append(current, node)
+        parts = -BASE_KVA * self.v[partner].conj()
+        return self.slopes(Entries(0 * phasor, phasor, parts, (1, len(self.v)))).ravel()
 
     def gap_pu(self, x: Floats) -> float:
         """How far a relaxation is from the load-flow equations."""
@@ -64,7 +66,7 @@ class BySensitivity(Linearisation):
     def phasors(self, x: Floats) -> Complexes:
         return self._sensitivity.phasors(x[self.variables] - self.centre)
 
-    def slopes(self, gradient: Sparse) -> Floats:
+    def slopes(self, gradient: Entries) -> Floats:
         return self._sensitivity.of_gradient(gradient)
 
     def loss_slopes(self) -> Floats:

@@ -8,9 +8,9 @@ import numpy as np
 from feederscope.network.circuit import Circuit
 from feederscope.numerics.arrays import Complexes, Floats
 from feederscope.optimizer.limits import Constraints
+from feederscope.optimizer.plans import TOLERANCE
 from feederscope.optimizer.schedule.day import Day
 from feederscope.optimizer.schedule.fleet import Fleet, der_output
-from feederscope.optimizer.search import TOLERANCE
 from feederscope.powerflow import State
 
 

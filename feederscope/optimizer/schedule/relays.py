@@ -8,7 +8,7 @@ import numpy as np
 
 from feederscope.numerics.arrays import Ints
 from feederscope.numerics.sparse import Sparse, from_entries
-from feederscope.optimizer.quantities import Magnitude
+from feederscope.optimizer.quantities import Quantities, magnitudes
 from feederscope.optimizer.schedule.linearisation import Linearisation
 from feederscope.optimizer.schedule.program import Program
 from feederscope.powerflow import State
@@ -33,7 +33,7 @@ class Relay(Regulator):
         # Dead, at the end of its range, or in a mode that is not modelled: its tap is held.
         if abs(error) > half or self._is_reversed(state):
             return nothing
-        slopes = step.slopes(sensed.gradient(step.v))
+        slopes = step.slopes(sensed.gradient(step.v, np.array([0]), np.ones(1)))
         at_centre = slopes @ step.centre
         if is_ideal:
             program.lower[tap], program.upper[tap] = -np.inf, np.inf
@@ -52,7 +52,7 @@ class Relay(Regulator):
         program.require_rows(at_centre + low, at_centre + high, row, index)
         return outside
 
-    def _sensed(self, state: State, size: int) -> Magnitude:
+    def _sensed(self, state: State, size: int) -> Quantities:
         """The relay's volts, from the limits' `v`."""
         circuit, control = state.circuit, self.control
         ends, ratio = self._local, control.pt_ratio
@@ -69,4 +69,4 @@ class Relay(Regulator):
                 control.setting.compensator_volts * circuit.ratings.base_amps[k] / control.ct_amps
             )
             row += from_entries(0, circuit.numbering.count + k, drop, (1, size))
-        return Magnitude(row)
+        return magnitudes(row)

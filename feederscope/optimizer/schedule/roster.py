@@ -7,11 +7,13 @@ from feederscope.errors import InputError
 from feederscope.files.problems import Problems
 from feederscope.network.circuit import Circuit
 from feederscope.network.patterns import matching
+from feederscope.optimizer.levers import Sheddable
 from feederscope.optimizer.limits import ResolvedLimits
 from feederscope.optimizer.remedies import ResolvedControls
 from feederscope.optimizer.schedule.relays import Relay
 from feederscope.optimizer.schedule.storage import Storage
 from feederscope.optimizer.schedule.study import BatteryTerms, ScheduleStudy, ShiftTerms
+from feederscope.optimizer.study import LoadTerms
 
 Terms = TypeVar("Terms", BatteryTerms, ShiftTerms)
 
@@ -36,6 +38,8 @@ class Roster:
             if study.limits.unbalance_pct and self.planning.formulation != "sensitivity":
                 problems.add(InputError("limits.unbalance_pct needs formulation 'sensitivity'"))
         self.sheddable = {n: t for n, t in self.controls.loads.items() if n not in self.shiftable}
+        self.shed_parts = Sheddable(circuit, self.sheddable)
+        self.shifted_parts = Sheddable(circuit, dict.fromkeys(self.shiftable, LoadTerms(match=[])))
         self.stepped = [[circuit.regulators[k].name for k in gang] for gang in self.controls.gangs]
         self.stepped += [[bank.name] for bank in self.controls.banks]
         """The names in each gang of taps, and then each bank's."""

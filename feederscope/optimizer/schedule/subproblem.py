@@ -167,9 +167,9 @@ class Subproblem:
         rows = _worst(excess - 1.001 * self._allowed[k] + room)
         if not rows.size:
             return 0
-        gradient = step.constraints.gradient(v)[rows]
+        gradient = step.constraints.gradient(v, rows)
         slopes = step.slopes(gradient)
-        at_centre = excess[rows] + (gradient @ (step.v - v)).real
+        at_centre = excess[rows] + (gradient.matrix() @ (step.v - v)).real
         new = [row for row in rows.tolist() if row not in slacks]
         slacks.update(
             zip(new, program.variables(0, np.inf, [self._penalty] * len(new)), strict=True)

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from feederscope.errors import InputError, unknown
 from feederscope.network.point import OperatingPoint
 from feederscope.optimizer.limits import Constraints, ResolvedLimits, Violation
-from feederscope.optimizer.search import TOLERANCE
+from feederscope.optimizer.plans import TOLERANCE
 from feederscope.optimizer.study import Limits
 from feederscope.powerflow import State
 

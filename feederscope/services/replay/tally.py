@@ -9,7 +9,7 @@ import numpy as np
 from feederscope.adapters.results import AdviceResult
 from feederscope.files.times import format_time
 from feederscope.network.channel import Channel
-from feederscope.optimizer.search import TOLERANCE
+from feederscope.optimizer.plans import TOLERANCE
 from feederscope.powerflow import State
 from feederscope.services.conditions import LimitRows, kind_of
 from feederscope.services.replay.playing import Turn

@@ -1,0 +1,195 @@
+"""The nearest point to `w0` in a box, with a penalty on rows that it breaks.
+
+    minimise  |u - w0|^2 / 2 + penalty sum(max(0, e + G u))    subject to  0 <= u <= span
+
+A dual active-set method, after Goldfarb and Idnani (1983). Multipliers `0 <= y <= penalty` give
+`u = clip(w, 0, span)`, with `w = w0 - G' y`. The dual is concave, and the rows' excess is its
+gradient. Newton steps climb it on a working set of rows, and each may free many variables.
+
+Two things keep it sound where the columns of G differ by many orders. Steps move `w` itself, since
+`w0 - G' y` would lose the largest columns to rounding. And a free variable may pass its bounds
+until the working rows are met: held at once, two such variables would take turns for ever.
+"""
+
+import numpy as np
+
+from feederscope.numerics.arrays import Bools, Floats
+from feederscope.numerics.basis import RANK, WIDTH, Basis, add_row, empty_basis, keep_to
+from feederscope.numerics.dense import add_scaled, clear, dot
+from feederscope.numerics.jit import inlined, jit
+
+_MET = 1e-11
+"""Of how far a row can move."""
+_WORKING_FOR_EACH_MORE = 10
+
+
+@jit
+def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floats) -> None:
+    """Take `w` and `y` to the optimum."""
+    rows, count = g.shape
+    is_working, tolerance, excess = np.empty(rows, np.bool_), np.empty(rows), np.empty(rows)
+    is_free, u, basis = np.zeros(count, np.bool_), np.empty(count), empty_basis(rows, count)
+    for i in range(rows):
+        is_working[i], tolerance[i] = 0 < y[i] < penalty, _MET * abs(e[i])
+        for k in range(count):
+            tolerance[i] += _MET * abs(g[i, k]) * span[k]
+    for _ in range(1000 + 100 * rows):
+        for k in range(count):
+            is_free[k] |= 0 <= w[k] <= span[k]
+            u[k] = w[k] if is_free[k] else _clip(w[k], span[k])
+        is_met = True
+        for i in range(rows):
+            excess[i] = e[i] + dot(g[i], 0, u, 0, count) if is_working[i] else 0.0
+            is_met &= abs(excess[i]) <= tolerance[i]
+        if not is_met:
+            keep_to(basis, g, is_working, is_free)
+            dy, dw = _direction(basis, g, excess, tolerance, is_working)
+            _step(dy, dw, excess, span, penalty, is_working, is_free, w, y)
+        elif not _hold_strays(w, span, is_free) and not _add_rows(
+            g, e, u, y, tolerance, is_working
+        ):
+            return
+
+
+@inlined
+def _hold_strays(w: Floats, span: Floats, is_free: Bools) -> bool:
+    """Whether any free variable had passed a bound."""
+    has_strayed = False
+    for k in range(len(w)):
+        is_inside = 0 <= w[k] <= span[k]
+        has_strayed |= is_free[k] and not is_inside
+        is_free[k] = is_inside
+    return has_strayed
+
+
+@jit
+def _add_rows(
+    g: Floats, e: Floats, u: Floats, y: Floats, tolerance: Floats, is_working: Bools
+) -> bool:
+    """Those that most disagree with their multipliers: broken at zero, or slack at the penalty.
+
+    One at a time is the surest way, but a large working set makes each step dear.
+    """
+    wrong, working = np.zeros(len(e)), 0
+    for i in range(len(e)):
+        working += is_working[i]
+        if not is_working[i]:
+            wrong[i] = (e[i] + dot(g[i], 0, u, 0, len(u))) * (1 if y[i] == 0 else -1) - tolerance[i]
+    for added in range(1 + working // _WORKING_FOR_EACH_MORE):
+        worst = 0
+        for i in range(len(e)):
+            worst = i if wrong[i] > wrong[worst] else worst
+        if not len(e) or wrong[worst] <= 0:
+            return added > 0
+        is_working[worst], wrong[worst] = True, 0
+    return True
+
+
+@jit
+def _direction(
+    basis: Basis, g: Floats, excess: Floats, tolerance: Floats, is_working: Bools
+) -> tuple[Floats, Floats]:
+    """Newton's `dy` and `dw`, from `G = L Q` over the working rows and the free variables.
+
+    If a row depends on the others and disagrees with them, the dual rises in a straight line along
+    their combination, and that is the direction.
+    """
+    lower, is_new = basis.lower, is_working.copy()
+    z, dy, dw = np.zeros(len(lower)), np.zeros(len(g)), np.zeros(g.shape[1])
+    for k in range(basis.sizes[RANK]):
+        is_new[basis.rows[k]] = False
+        z[k] = (excess[basis.rows[k]] - dot(lower[k], 0, z, 0, k)) / lower[k, k]
+    is_straight = False
+    for i in range(len(g)):
+        if is_new[i] and not is_straight:
+            k = basis.sizes[RANK]
+            is_added, left = add_row(basis, g, i), excess[i] - dot(lower[k], 0, z, 0, k)
+            if is_added:
+                z[k] = left / lower[k, k]
+            elif abs(left) > tolerance[i] / 2:
+                dy[i], is_straight = np.sign(left), True
+                clear(z, 0, k)
+                add_scaled(z, 0, -dy[i], lower[k], 0, k)
+    on_free = np.zeros(basis.sizes[WIDTH])
+    for k in range(0 if is_straight else basis.sizes[RANK]):
+        add_scaled(on_free, 0, -z[k], basis.q[k], 0, len(on_free))
+    for k in range(basis.sizes[RANK] - 1, -1, -1):
+        dy[basis.rows[k]] = z[k] / lower[k, k]
+        add_scaled(z, 0, -dy[basis.rows[k]], lower[k], 0, k)
+    for i in range(len(g)):
+        add_scaled(dw, 0, -dy[i], g[i], 0, len(dw) if dy[i] else 0)
+    for k in range(len(on_free)):
+        dw[basis.columns[k]] = on_free[k]
+    return dy, dw
+
+
+@jit
+def _step(
+    dy: Floats,
+    dw: Floats,
+    excess: Floats,
+    span: Floats,
+    penalty: float,
+    is_working: Bools,
+    is_free: Bools,
+    w: Floats,
+    y: Floats,
+) -> None:
+    """As far as the dual rises. A row whose multiplier reaches a bound leaves the working set."""
+    longest, blocking = np.inf, -1
+    for i in range(len(y)):
+        room = ((penalty if dy[i] > 0 else 0.0) - y[i]) / dy[i] if dy[i] else np.inf
+        if room < longest:
+            longest, blocking = room, i
+    if blocking < 0:
+        return
+    entry = np.empty(len(w))
+    for k in range(len(w)):
+        is_nearing = not is_free[k] and (w[k] < 0 < dw[k] or dw[k] < 0 < w[k])
+        entry[k] = (_clip(w[k], span[k]) - w[k]) / dw[k] if is_nearing else -1.0
+    rise = dot(dy, 0, excess, 0, len(y))
+    passed, rise, ahead = _last_entry(entry, dw, w, span, is_free, rise, longest)
+    # A variable may cross its whole span within the rounding of `passed`, so the rest goes apart.
+    curvature = 0.0
+    for k in range(len(w)):
+        w[k] = _clip(w[k], span[k]) if entry[k] == passed else w[k] + passed * dw[k]
+        is_free[k] |= 0 <= w[k] <= span[k]
+        curvature += dw[k] ** 2 * is_free[k]
+    rest = min(rise / curvature, ahead - passed) if curvature else ahead - passed
+    add_scaled(w, 0, rest, dw, 0, len(w))
+    for i in range(len(y)):
+        y[i] = _clip(y[i] + (passed + rest) * dy[i], penalty)
+    if rest == longest - passed:
+        y[blocking], is_working[blocking] = (penalty if dy[blocking] > 0 else 0.0), False
+
+
+@jit
+def _last_entry(
+    entry: Floats, dw: Floats, w: Floats, span: Floats, is_free: Bools, rise: float, longest: float
+) -> tuple[float, float, float]:
+    """Bisect the lengths at which variables leave a bound, for the last with the dual still rising.
+
+    Gives that length, the dual's slope there, and the next such length.
+    """
+    passed, slope_there, ahead = 0.0, rise, longest
+    open_lengths = np.empty(len(w))
+    while True:
+        count = 0
+        for length in entry:
+            open_lengths[count] = length
+            count += passed < length < ahead
+        if not count:
+            return passed, slope_there, ahead
+        length, slope = open_lengths[count // 2], rise
+        for k in range(len(w)):
+            moved = _clip(w[k] + length * dw[k], span[k]) - _clip(w[k], span[k])
+            slope -= dw[k] * (length * dw[k] if is_free[k] else moved * (entry[k] < length))
+        if slope > 0:
+            passed, slope_there = length, slope
+        else:
+            ahead = length
+
+
+@inlined
+def _clip(value: float, most: float) -> float:
+    return min(max(value, 0.0), most)

@@ -1,0 +1,193 @@
+"""LU factors of matrices that differ in a few values, on pivots that are chosen once.
+
+The pivots come from a typical matrix, not from the last one, so no result depends on those before.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.dense import add_scaled, copy
+from feederscope.numerics.jit import inlined, jit
+from feederscope.numerics.lu import LU
+from feederscope.numerics.sparse import Sparse
+from feederscope.numerics.template import Template
+
+Values: TypeAlias = NDArray[Any]
+"""Real or complex."""
+
+_MOST_GROWTH = 1e5
+"""Of an entry of L. KLU's own choice of pivots keeps it under 1e3."""
+
+
+class Pivots(NamedTuple):
+    """The pattern of `L U = (A / scale)[rows][:, columns]`, by column and without diagonals."""
+
+    rows: Ints
+    columns: Ints
+    per_scale: Floats
+    lower_starts: Ints
+    lower_rows: Ints
+    upper_starts: Ints
+    upper_rows: Ints
+
+
+class Triangles(NamedTuple):
+    pivots: Pivots
+    lower: Values
+    upper: Values
+    per_pivot: Values
+
+    def solve(self, b: Values, transposed: bool = False) -> Values:
+        """As `LU.solve`: one right-hand side, or rows of them for the transposed matrix."""
+        if transposed:
+            columns = np.ascontiguousarray(b.T, self.lower.dtype)
+            return _substitute_transposed(*self.pivots, *self[1:], columns).T
+        return _substitute(*self.pivots, *self[1:], np.ascontiguousarray(b, self.lower.dtype))
+
+
+Factors: TypeAlias = Triangles | LU
+
+
+class Refactorer:
+    """For a `fixed` matrix plus entries at the given places, whose values may be `typical`."""
+
+    def __init__(self, fixed: Sparse, rows: Ints, columns: Ints, typical: Values) -> None:
+        self._transposed = Template(fixed.T, columns, rows)
+        klu = LU(self.matrix(typical)).extract()
+        self._pivots = _pivots_of(klu) if klu else None
+
+    def matrix(self, values: Values) -> Sparse:
+        return self._transposed.filled(values).T
+
+    def factor(self, values: Values) -> Factors:
+        """Afresh, where the kept pivots would lose accuracy."""
+        if pivots := self._pivots:
+            *triangles, growth = _eliminate(*pivots, *self._transposed.parts(values))
+            if growth < _MOST_GROWTH:
+                return Triangles(pivots, *triangles)
+        return LU(self.matrix(values))
+
+
+def _pivots_of(klu: dict[str, Any]) -> Pivots:
+    """KLU lists L's diagonal first in each column, and U's last."""
+    steps = np.arange(len(klu["Lp"]))
+
+    def unsigned(indices: Ints) -> Any:
+        return indices.astype(np.uint32)
+
+    return Pivots(
+        unsigned(klu["P"]),
+        unsigned(klu["Q"]),
+        1 / klu["Rs"],
+        unsigned(klu["Lp"] - steps),
+        unsigned(np.delete(klu["Li"], klu["Lp"][:-1])),
+        unsigned(klu["Up"] - steps),
+        unsigned(np.delete(klu["Ui"], klu["Up"][1:] - 1)),
+    )
+
+
+@jit
+def _eliminate(
+    rows: Ints,
+    columns: Ints,
+    per_scale: Floats,
+    lower_starts: Ints,
+    lower_rows: Ints,
+    upper_starts: Ints,
+    upper_rows: Ints,
+    starts: Ints,
+    indices: Ints,
+    values: Values,
+) -> tuple[Values, Values, Values, float]:
+    """Left-looking (Gilbert and Peierls, 1988). Last comes the largest entry of L."""
+    lower, upper = np.empty(len(lower_rows), values.dtype), np.empty(len(upper_rows), values.dtype)
+    per_pivot, work = np.empty(len(rows), values.dtype), np.zeros(len(rows), values.dtype)
+    place, growth = np.empty_like(rows), 0.0
+    for k in range(len(rows)):
+        place[rows[k]] = k
+    for k in range(len(rows)):
+        for entry in range(starts[columns[k]], starts[columns[k] + 1]):
+            work[place[indices[entry]]] = values[entry] * per_scale[place[indices[entry]]]
+        for entry in range(upper_starts[k], upper_starts[k + 1]):
+            row = upper_rows[entry]
+            upper[entry] = value = work[row]
+            work[row] = 0
+            for below in range(lower_starts[row], lower_starts[row + 1]):
+                work[lower_rows[below]] -= lower[below] * value
+        if not 0 < abs(work[k].real) + abs(work[k].imag) < np.inf:
+            return lower, upper, per_pivot, np.inf
+        per_pivot[k], work[k] = 1 / work[k], 0
+        for entry in range(lower_starts[k], lower_starts[k + 1]):
+            lower[entry] = value = work[lower_rows[entry]] * per_pivot[k]
+            work[lower_rows[entry]] = 0
+            growth = max(growth, abs(value.real) + abs(value.imag))
+    return lower, upper, per_pivot, growth
+
+
+@jit
+def _substitute(
+    rows: Ints,
+    columns: Ints,
+    per_scale: Floats,
+    lower_starts: Ints,
+    lower_rows: Ints,
+    upper_starts: Ints,
+    upper_rows: Ints,
+    lower: Values,
+    upper: Values,
+    per_pivot: Values,
+    b: Values,
+) -> Values:
+    y, x = np.empty_like(b), np.empty_like(b)
+    for k in range(len(b)):
+        y[k] = b[rows[k]] * per_scale[k]
+    for column in range(len(b)):
+        value = y[column]
+        for entry in range(lower_starts[column], lower_starts[column + 1]):
+            y[lower_rows[entry]] -= lower[entry] * value
+    for column in range(len(b) - 1, -1, -1):
+        x[columns[column]] = value = y[column] * per_pivot[column]
+        for entry in range(upper_starts[column], upper_starts[column + 1]):
+            y[upper_rows[entry]] -= upper[entry] * value
+    return x
+
+
+@jit
+def _substitute_transposed(
+    rows: Ints,
+    columns: Ints,
+    per_scale: Floats,
+    lower_starts: Ints,
+    lower_rows: Ints,
+    upper_starts: Ints,
+    upper_rows: Ints,
+    lower: Values,
+    upper: Values,
+    per_pivot: Values,
+    b: Values,
+) -> Values:
+    """Right-hand sides are columns, so that the innermost loops run along them."""
+    size, width = b.shape
+    y, x = np.empty(size * width, b.dtype), np.empty_like(b)
+    for k in range(size):
+        copy(y, k * width, b[columns[k]], 0, width)
+        _settle(y, k, width, upper_starts, upper_rows, upper, per_pivot[k])
+    for k in range(size - 1, -1, -1):
+        _settle(y, k, width, lower_starts, lower_rows, lower, 1.0)
+        for side in range(width):
+            x[rows[k], side] = y[np.uint64(k * width + side)] * per_scale[k]
+    return x
+
+
+@inlined
+def _settle(
+    y: Values, k: int, width: int, starts: Ints, rows: Ints, values: Values, scale: float
+) -> None:
+    """`y[k] = scale (y[k] - column' y)`."""
+    for entry in range(starts[k], starts[k + 1]):
+        add_scaled(y, k * width, -values[entry], y, rows[entry] * width, width)
+    for side in range(k * width, (k + 1) * width):
+        y[np.uint64(side)] *= scale
