@@ -5,6 +5,8 @@ import sys
 from contextlib import redirect_stdout
 from io import StringIO
 
+import numpy as np
+
 from benchmarks.common import IEEE, machine, peak_mb, race, seconds, table
 from benchmarks.peer import TOLERANCE, Peer, pgm
 from benchmarks.synthetic import Substation
@@ -120,16 +122,19 @@ def apart(module, *arguments):
     return [float(word) for word in done.stdout.split()]
 
 
-def scaling(module="benchmarks.powerflow"):
-    small, large = (apart(module, "one_size", nodes) for nodes in ("9000", "90000"))
+def scaling(module="benchmarks.powerflow", rounds=3):
+    """The sizes take turns, and each figure is the median of its rounds."""
+    runs = [[apart(module, "one_size", n) for n in ("9000", "90000")] for _ in range(rounds)]
+    small, large = np.median(runs, axis=0)
     shown = [
         [name, f"{cold:.2f}", f"{1e3 * warm:.2f}", f"{mb:.0f}"]
         for name, (cold, warm, mb) in (("9,000", small), ("90,000", large))
     ]
     ratios = [f"{b / a:.1f}" for a, b in zip(small, large, strict=True)]
+    each = [", ".join(f"{b[k] / a[k]:.1f}" for a, b in runs) for k in range(3)]
     table(
         ["Nodes", "Compile and first solve, s", "Each later one, ms", "Peak MB"],
-        [*shown, ["Ratio", *ratios]],
+        [*shown, ["Ratio", *ratios], ["In each round", *each]],
     )
 
 

@@ -122,7 +122,8 @@ class Hachtel:
         k_column = 2 * self._constraints.indices.astype(np.int64)
         rows = [own, own[j_row], own[j_row], k_row, k_row, k_row + 1, k_row + 1]
         columns = [own, j_column, j_column + 1, *(k_column, k_column + 1) * 2]
-        return analyse(np.concatenate(rows), np.concatenate(columns), self._groups(j_row))
+        row, column = (np.concatenate(each, dtype=np.int32) for each in (rows, columns))
+        return analyse(row, column, self._groups(j_row))
 
     def _groups(self, j_row: Ints) -> Ints:
         """At each bus: each device with its own rows, then the bus, then its other meters."""

@@ -13,7 +13,7 @@ from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
 
 _MOST_ITERATIONS = 80
-_NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 3e-6, 1e-9
+_NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 1e-5, 1e-9
 """Of the error left in any port current or EMF, judged from the last two steps. It shrinks from
 the first to the second as the readings fit more exactly, and so is always far below their noise."""
 _SLOW = 0.35

@@ -5,7 +5,7 @@ group's front is a small dense matrix over its own unknowns and its border: the 
 that they are coupled to, directly or through groups already eliminated.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Fronts(NamedTuple):
     entry_row: Ints
     entry_column: Ints
     entry_group: Ints
-    factor_starts: Ints
+    pivot_starts: Ints
+    gain_starts: Ints
     update_starts: Ints
     front_starts: Ints
     widest: int
@@ -41,44 +42,70 @@ class Fronts(NamedTuple):
 
 def analyse(rows: Ints, columns: Ints, group_of: Ints) -> Fronts:
     """`rows` and `columns` list one triangle of a symmetric matrix. Repeats are summed."""
-    order = np.argsort(group_of, kind="stable")
+    order = _narrow(np.argsort(group_of, kind="stable"))
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
-    group = np.unique(group_of[order], return_inverse=True)[1].astype(np.int64)
+    group = _narrow(np.cumsum(np.diff(group_of[order], prepend=group_of[order[0]]) != 0))
     starts = starts_of(np.bincount(group))
-    i, j = place[rows], place[columns]
-    early, late = np.minimum(i, j), np.maximum(i, j)
-    entry_group = group[early]
-    entry_starts = starts_of(np.bincount(entry_group, minlength=len(starts) - 1))
-    entry = _by_bucket(entry_group, entry_starts)
-    late = late[entry]
+    entry_group, entry, entry_row, late = np.empty((4, len(rows)), np.int32)
+    entry_starts = _sort_entries(
+        rows, columns, place, group, starts, entry_group, entry, entry_row, late
+    )
     border, border_starts, parent, first_child, next_sibling = _borders(
         group, starts, entry_starts, late
     )
-    in_parent, entry_column = _positions(
+    in_parent = _positions(
         starts, border, border_starts, first_child, next_sibling, entry_starts, late
     )
     own, outer = np.diff(starts), np.diff(border_starts)
     return Fronts(
-        *(order, place, group, starts, border, border_starts, in_parent),
-        *(parent, first_child, next_sibling, entry, entry_starts),
-        entry_row=(early - starts[entry_group])[entry],
-        entry_column=entry_column,
+        *map(_narrow, (order, place, group, starts, border, border_starts, in_parent)),
+        *map(_narrow, (parent, first_child, next_sibling, entry, entry_starts)),
+        entry_row=entry_row,
+        entry_column=late,
         entry_group=entry_group,
-        factor_starts=starts_of(own * (own + outer)),
+        pivot_starts=starts_of(own**2),
+        gain_starts=starts_of(own * outer),
         update_starts=starts_of(outer**2),
         front_starts=starts_of((own + outer) ** 2),
         widest=int((own + outer).max()),
     )
 
 
+def _narrow(indices: Ints) -> Any:
+    """Half as much to read from memory."""
+    return indices.astype(np.int32, copy=False)
+
+
 @jit
-def _by_bucket(bucket: Ints, starts: Ints) -> Ints:
-    free, order = starts.copy(), np.empty(len(bucket), np.int64)
-    for k in range(len(bucket)):
-        order[free[bucket[k]]] = k
-        free[bucket[k]] += 1
-    return order
+def _sort_entries(
+    rows: Ints,
+    columns: Ints,
+    place: Ints,
+    group: Ints,
+    starts: Ints,
+    entry_group: Ints,
+    entry: Ints,
+    entry_row: Ints,
+    late: Ints,
+) -> Ints:
+    """By the group of each one's earlier unknown. Gives where each group's entries start."""
+    ends = np.zeros(len(starts) + 1, np.int64)
+    for k in range(len(rows)):
+        entry_group[k] = group[min(place[rows[k]], place[columns[k]])]
+        ends[entry_group[k] + 2] += 1
+    for g in range(2, len(ends)):
+        ends[g] += ends[g - 1]
+    for k in range(len(rows)):
+        i, j, g = place[rows[k]], place[columns[k]], entry_group[k]
+        at = ends[g + 1]
+        entry[at], entry_row[at], late[at], ends[g + 1] = (
+            k,
+            min(i, j) - starts[g],
+            max(i, j),
+            at + 1,
+        )
+    return ends[:-1]
 
 
 @jit
@@ -86,7 +113,7 @@ def _borders(
     group: Ints, starts: Ints, entry_starts: Ints, late: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, Ints]:
     count = len(starts) - 1
-    border, border_starts = np.empty(2 * len(group), np.int64), np.zeros(count + 1, np.int64)
+    border, border_starts = np.empty(2 * len(group), np.int32), np.zeros(count + 1, np.int64)
     parent, first_child, next_sibling = np.full(count, -1), np.full(count, -1), np.full(count, -1)
     seen_by = np.full(len(group), -1)
     for g in range(count):
@@ -130,9 +157,9 @@ def _positions(
     next_sibling: Ints,
     entry_starts: Ints,
     late: Ints,
-) -> tuple[Ints, Ints]:
-    """Where the children's borders and the matrix's entries lie in each front."""
-    in_parent, column = np.zeros(len(border), np.int64), np.empty(len(late), np.int64)
+) -> Ints:
+    """Where the children's borders lie in each front. `late` becomes each entry's column."""
+    in_parent = np.zeros(len(border), np.int32)
     position = np.empty(starts[-1], np.int64)
     for g in range(len(starts) - 1):
         own = starts[g + 1] - starts[g]
@@ -141,10 +168,10 @@ def _positions(
         for k in range(border_starts[g], border_starts[g + 1]):
             position[border[k]] = own + k - border_starts[g]
         for k in range(entry_starts[g], entry_starts[g + 1]):
-            column[k] = position[late[k]]
+            late[k] = position[late[k]]
         child = first_child[g]
         while child >= 0:
             for k in range(border_starts[child], border_starts[child + 1]):
                 in_parent[k] = position[border[k]]
             child = next_sibling[child]
-    return in_parent, column
+    return in_parent

@@ -1,8 +1,10 @@
 """Multifrontal LDL' of a symmetric indefinite matrix, pivoting inside each group's block.
 
-Each group keeps `[inv(D) X]`, with D its pivot block and `X = inv(D) B`, and the Schur complement
+Each group keeps `inv(D)`, with D its pivot block; its gain `X = inv(D) B`; and the Schur complement
 that it passed to its parent. Keeping those lets a few changed entries be refactored along their
 paths to the root alone.
+
+A large solve waits on memory. So the three lie in arrays of their own, which a sweep reads whole.
 """
 
 import numpy as np
@@ -10,10 +12,12 @@ import numpy as np
 from feederscope.numerics.arrays import Bools, Floats, Ints
 from feederscope.numerics.dense import clear, copy, dot, invert_leading, subtract_product
 from feederscope.numerics.fronts import Fronts
-from feederscope.numerics.jit import inlined, jit
+from feederscope.numerics.jit import inlined, jit, prefetch
 
 ONE_PHASE, THREE_PHASE = 4, 12
 """The commonest sizes of a block. Given as constants, they let the compiler unroll its loops."""
+_LINE, _AHEAD = 8, 512
+"""Floats in a cache line, and how many before their use to ask for them."""
 
 
 class SingularBlockError(ArithmeticError):
@@ -25,7 +29,8 @@ class SingularBlockError(ArithmeticError):
 class LDL:
     def __init__(self, fronts: Fronts, values: Floats) -> None:
         self.fronts = fronts
-        self.factors = np.empty(fronts.factor_starts[-1])
+        self.inverses = np.empty(fronts.pivot_starts[-1])
+        self.gains = np.empty(fronts.gain_starts[-1])
         self._values = values
         self._updates = np.empty(fronts.update_starts[-1])
         self._refactor(np.ones(len(fronts.parent), bool))
@@ -37,20 +42,22 @@ class LDL:
         self._refactor(stale)
 
     def solve(self, b: Floats) -> Floats:
-        return _solve(self.fronts, self.factors, b)
+        return _solve(self.fronts, self.inverses, self.gains, b)
 
     def quadratic_forms(self, starts: Ints, unknowns: Ints, values: Floats) -> Floats:
         """`a' inv(A) a` of each sparse row a, from the fronts between it and the root."""
-        return _quadratic_forms(self.fronts, self.factors, starts, unknowns, values)
+        return _quadratic_forms(self.fronts, self.inverses, self.gains, starts, unknowns, values)
 
     def _refactor(self, stale: Bools) -> None:
-        failed = _factor(self.fronts, self._values, stale, self.factors, self._updates)
+        failed = _factor(self.fronts, self._values, stale, self.inverses, self.gains, self._updates)
         if failed >= 0:
             raise SingularBlockError(int(self.fronts.order[self.fronts.starts[failed]]))
 
 
 @jit
-def _factor(fronts: Fronts, values: Floats, stale: Bools, factors: Floats, updates: Floats) -> int:
+def _factor(
+    fronts: Fronts, values: Floats, stale: Bools, inverses: Floats, gains: Floats, updates: Floats
+) -> int:
     """Returns the first group whose block is singular, or -1."""
     front, spare = np.empty(fronts.widest**2), np.empty(fronts.widest)
     pivots = np.empty(fronts.widest, np.int64)
@@ -58,17 +65,16 @@ def _factor(fronts: Fronts, values: Floats, stale: Bools, factors: Floats, updat
         if not stale[g]:
             continue
         own, outer = sizes(fronts, g)
-        update = fronts.update_starts[g]
         _assemble(fronts, g, own + outer, values, updates, front)
+        kept = (inverses, gains, updates)
         if own == outer == THREE_PHASE:
-            is_regular = _eliminate(front, THREE_PHASE, THREE_PHASE, updates, update, pivots, spare)
+            is_regular = _eliminate(fronts, g, THREE_PHASE, THREE_PHASE, front, kept, pivots, spare)
         elif own == outer == ONE_PHASE:
-            is_regular = _eliminate(front, ONE_PHASE, ONE_PHASE, updates, update, pivots, spare)
+            is_regular = _eliminate(fronts, g, ONE_PHASE, ONE_PHASE, front, kept, pivots, spare)
         else:
-            is_regular = _eliminate(front, own, outer, updates, update, pivots, spare)
+            is_regular = _eliminate(fronts, g, own, outer, front, kept, pivots, spare)
         if not is_regular:
             return g
-        copy(factors, fronts.factor_starts[g], front, 0, own * (own + outer))
         if outer:
             stale[fronts.parent[g]] = True
     return -1
@@ -76,12 +82,23 @@ def _factor(fronts: Fronts, values: Floats, stale: Bools, factors: Floats, updat
 
 @inlined
 def _eliminate(
-    front: Floats, own: int, outer: int, updates: Floats, update: int, pivots: Ints, spare: Floats
+    fronts: Fronts,
+    g: int,
+    own: int,
+    outer: int,
+    front: Floats,
+    kept: tuple[Floats, Floats, Floats],
+    pivots: Ints,
+    spare: Floats,
 ) -> bool:
-    """Leave `[inv(D) X]` in the front's first rows, and the Schur complement in `updates`."""
-    width = own + outer
+    """From a group's front to its `inv(D)`, X and Schur complement."""
+    inverses, gains, updates = kept
+    width, update = own + outer, fronts.update_starts[g]
     if not invert_leading(front, own, width, pivots, spare):
         return False
+    for row in range(own):
+        copy(inverses, fronts.pivot_starts[g] + row * own, front, row * width, own)
+        copy(gains, fronts.gain_starts[g] + row * outer, front, row * width + own, outer)
     for row in range(outer):
         at = (own + row) * width
         copy(updates, update + row * outer, front, at + own, outer)
@@ -115,26 +132,26 @@ def _assemble(
 
 
 @jit
-def _solve(fronts: Fronts, factors: Floats, b: Floats) -> Floats:
+def _solve(fronts: Fronts, inverses: Floats, gains: Floats, b: Floats) -> Floats:
     x, local = np.empty(len(b)), np.empty(fronts.widest)
     for k in range(len(b)):
         x[k] = b[np.uint64(fronts.order[k])]
     for g in range(len(fronts.parent)):
         own, outer = sizes(fronts, g)
         if own == outer == THREE_PHASE:
-            _push_to_border(fronts, g, THREE_PHASE, THREE_PHASE, factors, x, local)
+            _forward(fronts, g, THREE_PHASE, THREE_PHASE, inverses, gains, x, local)
         elif own == outer == ONE_PHASE:
-            _push_to_border(fronts, g, ONE_PHASE, ONE_PHASE, factors, x, local)
+            _forward(fronts, g, ONE_PHASE, ONE_PHASE, inverses, gains, x, local)
         else:
-            _push_to_border(fronts, g, own, outer, factors, x, local)
+            _forward(fronts, g, own, outer, inverses, gains, x, local)
     for g in range(len(fronts.parent) - 1, -1, -1):
         own, outer = sizes(fronts, g)
         if own == outer == THREE_PHASE:
-            _pull_from_border(fronts, g, THREE_PHASE, THREE_PHASE, factors, x, local)
+            _backward(fronts, g, THREE_PHASE, THREE_PHASE, gains, x, local)
         elif own == outer == ONE_PHASE:
-            _pull_from_border(fronts, g, ONE_PHASE, ONE_PHASE, factors, x, local)
+            _backward(fronts, g, ONE_PHASE, ONE_PHASE, gains, x, local)
         else:
-            _pull_from_border(fronts, g, own, outer, factors, x, local)
+            _backward(fronts, g, own, outer, gains, x, local)
     solution = np.empty(len(b))
     for k in range(len(b)):
         solution[k] = x[np.uint64(fronts.place[k])]
@@ -142,33 +159,50 @@ def _solve(fronts: Fronts, factors: Floats, b: Floats) -> Floats:
 
 
 @inlined
-def _push_to_border(
-    fronts: Fronts, g: int, own: int, outer: int, factors: Floats, x: Floats, local: Floats
+def _forward(
+    fronts: Fronts,
+    g: int,
+    own: int,
+    outer: int,
+    inverses: Floats,
+    gains: Floats,
+    x: Floats,
+    local: Floats,
 ) -> None:
-    """One step of forward substitution: `x[border] -= X' x[own]`."""
-    start, first, at = fronts.starts[g], fronts.border_starts[g], fronts.factor_starts[g] + own
-    clear(local, 0, outer)
-    subtract_product(local, 0, x, start, factors, at, own + outer, own, outer)
+    """`x[border] -= X' x[own]`, then `x[own] = inv(D) x[own]`. `local` keeps the old `x[own]`."""
+    start, first = fronts.starts[g], fronts.border_starts[g]
+    copy(local, 0, x, start, own)
+    clear(local, own, outer)
+    subtract_product(local, own, x, start, gains, fronts.gain_starts[g], outer, own, outer)
     for j in range(outer):
-        x[np.uint64(fronts.border[np.uint64(first + j)])] += local[j]
+        x[np.uint64(fronts.border[np.uint64(first + j)])] += local[np.uint64(own + j)]
+    for k in range(own):
+        x[np.uint64(start + k)] = dot(inverses, fronts.pivot_starts[g] + k * own, local, 0, own)
 
 
 @inlined
-def _pull_from_border(
-    fronts: Fronts, g: int, own: int, outer: int, factors: Floats, x: Floats, local: Floats
+def _backward(
+    fronts: Fronts, g: int, own: int, outer: int, gains: Floats, x: Floats, local: Floats
 ) -> None:
-    """One step of back substitution: `x[own] = inv(D) x[own] - X x[border]`."""
-    start, first, at = fronts.starts[g], fronts.border_starts[g], fronts.factor_starts[g]
-    copy(local, 0, x, start, own)
+    """`x[own] -= X x[border]`."""
+    start, first, at = fronts.starts[g], fronts.border_starts[g], fronts.gain_starts[g]
+    # A processor does not foresee blocks that are read forwards, but taken backwards.
+    for k in range(at + own * outer, at, -_LINE):
+        prefetch(gains, k - _AHEAD)
     for j in range(outer):
-        local[np.uint64(own + j)] = -x[np.uint64(fronts.border[np.uint64(first + j)])]
+        local[j] = x[np.uint64(fronts.border[np.uint64(first + j)])]
     for k in range(own):
-        x[np.uint64(start + k)] = dot(factors, at + k * (own + outer), local, 0, own + outer)
+        x[np.uint64(start + k)] -= dot(gains, at + k * outer, local, 0, outer)
 
 
 @jit
 def _quadratic_forms(
-    fronts: Fronts, factors: Floats, row_starts: Ints, unknowns: Ints, values: Floats
+    fronts: Fronts,
+    inverses: Floats,
+    gains: Floats,
+    row_starts: Ints,
+    unknowns: Ints,
+    values: Floats,
 ) -> Floats:
     forms, x = np.zeros(len(row_starts) - 1), np.zeros(len(fronts.order))
     local = np.empty(fronts.widest)
@@ -180,11 +214,9 @@ def _quadratic_forms(
         for g in range(len(fronts.parent)):
             if reached[g]:
                 own, outer = sizes(fronts, g)
-                start, at = fronts.starts[g], fronts.factor_starts[g]
-                for k in range(own):
-                    forms[row] += x[start + k] * dot(factors, at + k * (own + outer), x, start, own)
-                _push_to_border(fronts, g, own, outer, factors, x, local)
-                clear(x, start, own)
+                _forward(fronts, g, own, outer, inverses, gains, x, local)
+                forms[row] += dot(local, 0, x, fronts.starts[g], own)
+                clear(x, fronts.starts[g], own)
                 reached[g], reached[fronts.parent[g]] = False, True
     return forms
 

@@ -15,7 +15,9 @@ class SelectedInverse:
 
     def __init__(self, ldl: LDL) -> None:
         self._fronts = ldl.fronts
-        self._blocks = _invert(ldl.fronts, ldl.factors)
+        # NumPy asks for huge pages and Numba does not, and faults would take half of the time.
+        self._blocks = np.empty(ldl.fronts.front_starts[-1])
+        _invert(ldl.fronts, ldl.inverses, ldl.gains, self._blocks)
 
     def diagonal(self) -> Floats:
         fronts = self._fronts
@@ -32,23 +34,22 @@ class SelectedInverse:
 
 
 @jit
-def _invert(fronts: Fronts, factors: Floats) -> Floats:
+def _invert(fronts: Fronts, inverses: Floats, gains: Floats, blocks: Floats) -> None:
     """From the root down: `Z_ob = -X Z_bb` and `Z_oo = inv(D) - Z_ob X'` (o own, b border)."""
-    blocks = np.empty(fronts.front_starts[-1])
     for g in range(len(fronts.parent) - 1, -1, -1):
         own, outer = sizes(fronts, g)
         if own == outer == THREE_PHASE:
-            _invert_front(fronts, g, THREE_PHASE, THREE_PHASE, factors, blocks)
+            _invert_front(fronts, g, THREE_PHASE, THREE_PHASE, inverses, gains, blocks)
         else:
-            _invert_front(fronts, g, own, outer, factors, blocks)
-    return blocks
+            _invert_front(fronts, g, own, outer, inverses, gains, blocks)
 
 
 @inlined
 def _invert_front(
-    fronts: Fronts, g: int, own: int, outer: int, factors: Floats, blocks: Floats
+    fronts: Fronts, g: int, own: int, outer: int, inverses: Floats, gains: Floats, blocks: Floats
 ) -> None:
-    width, at, factor = own + outer, fronts.front_starts[g], fronts.factor_starts[g]
+    width, at = own + outer, fronts.front_starts[g]
+    pivot, gain = fronts.pivot_starts[g], fronts.gain_starts[g]
     first, parent, corner = (
         fronts.border_starts[g],
         max(fronts.parent[g], 0),
@@ -63,19 +64,16 @@ def _invert_front(
     for i in range(own):
         row = at + i * width + own
         clear(blocks, row, outer)
-        subtract_product(
-            blocks, row, factors, factor + i * width + own, blocks, corner, width, outer, outer
-        )
+        subtract_product(blocks, row, gains, gain + i * outer, blocks, corner, width, outer, outer)
     for i in range(own):
         row = at + i * width + own
         for k in range(outer):
             blocks[np.uint64(at + (own + k) * width + i)] = blocks[np.uint64(row + k)]
         for j in range(i + 1):
             inverse = (
-                factors[np.uint64(factor + i * width + j)]
-                + factors[np.uint64(factor + j * width + i)]
+                inverses[np.uint64(pivot + i * own + j)] + inverses[np.uint64(pivot + j * own + i)]
             )
-            inverse = inverse / 2 - dot(blocks, row, factors, factor + j * width + own, outer)
+            inverse = inverse / 2 - dot(blocks, row, gains, gain + j * outer, outer)
             blocks[np.uint64(at + i * width + j)] = blocks[np.uint64(at + j * width + i)] = inverse
 
 

@@ -87,7 +87,7 @@ def _prices_beside(task: Task, moves: Floats) -> Floats:
     share = min(_BESIDE_SHEDDING, _DEAREST_BESIDE_SHEDDING / max(costs.sum() - shed, 1e-9))
     if task.reserve.any():
         share = _BESIDE_ESTIMATED_SHEDDING
-    price = remedies.price.copy()
+    price: Floats = remedies.price.copy()
     price[~remedies.is_shedding] *= max(share * shed, _ALL_BUT_FREE)
     return price
 
