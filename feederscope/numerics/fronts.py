@@ -5,42 +5,42 @@ group's front is a small dense matrix over its own unknowns and its border: the 
 that they are coupled to, directly or through groups already eliminated.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from feederscope.numerics.arrays import Ints, starts_of
+from feederscope.numerics.arrays import Indices, starts_of
 from feederscope.numerics.jit import jit
 
 
 class Fronts(NamedTuple):
     """Unknowns are numbered in the order of elimination, but for `order` and `place`."""
 
-    order: Ints
-    place: Ints
-    group: Ints
-    starts: Ints
-    border: Ints
-    border_starts: Ints
-    in_parent: Ints
+    order: Indices
+    place: Indices
+    group: Indices
+    starts: Indices
+    border: Indices
+    border_starts: Indices
+    in_parent: Indices
     """Where each unknown of a border lies in the parent's front."""
-    parent: Ints
-    first_child: Ints
-    next_sibling: Ints
-    entry: Ints
+    parent: Indices
+    first_child: Indices
+    next_sibling: Indices
+    entry: Indices
     """The matrix's entries, front by front."""
-    entry_starts: Ints
-    entry_row: Ints
-    entry_column: Ints
-    entry_group: Ints
-    pivot_starts: Ints
-    gain_starts: Ints
-    update_starts: Ints
-    front_starts: Ints
+    entry_starts: Indices
+    entry_row: Indices
+    entry_column: Indices
+    entry_group: Indices
+    pivot_starts: Indices
+    gain_starts: Indices
+    update_starts: Indices
+    front_starts: Indices
     widest: int
 
 
-def analyse(rows: Ints, columns: Ints, group_of: Ints) -> Fronts:
+def analyse(rows: Indices, columns: Indices, group_of: Indices) -> Fronts:
     """`rows` and `columns` list one triangle of a symmetric matrix. Repeats are summed."""
     order = _narrow(np.argsort(group_of, kind="stable"))
     place = np.empty_like(order)
@@ -59,8 +59,8 @@ def analyse(rows: Ints, columns: Ints, group_of: Ints) -> Fronts:
     )
     own, outer = np.diff(starts), np.diff(border_starts)
     return Fronts(
-        *map(_narrow, (order, place, group, starts, border, border_starts, in_parent)),
-        *map(_narrow, (parent, first_child, next_sibling, entry, entry_starts)),
+        *(order, place, group, _narrow(starts), border, _narrow(border_starts), in_parent),
+        *(_narrow(parent), _narrow(first_child), _narrow(next_sibling), entry, entry_starts),
         entry_row=entry_row,
         entry_column=late,
         entry_group=entry_group,
@@ -72,23 +72,23 @@ def analyse(rows: Ints, columns: Ints, group_of: Ints) -> Fronts:
     )
 
 
-def _narrow(indices: Ints) -> Any:
+def _narrow(indices: Indices) -> Indices:
     """Half as much to read from memory."""
     return indices.astype(np.int32, copy=False)
 
 
 @jit
 def _sort_entries(
-    rows: Ints,
-    columns: Ints,
-    place: Ints,
-    group: Ints,
-    starts: Ints,
-    entry_group: Ints,
-    entry: Ints,
-    entry_row: Ints,
-    late: Ints,
-) -> Ints:
+    rows: Indices,
+    columns: Indices,
+    place: Indices,
+    group: Indices,
+    starts: Indices,
+    entry_group: Indices,
+    entry: Indices,
+    entry_row: Indices,
+    late: Indices,
+) -> Indices:
     """By the group of each one's earlier unknown. Gives where each group's entries start."""
     ends = np.zeros(len(starts) + 1, np.int64)
     for k in range(len(rows)):
@@ -110,8 +110,8 @@ def _sort_entries(
 
 @jit
 def _borders(
-    group: Ints, starts: Ints, entry_starts: Ints, late: Ints
-) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+    group: Indices, starts: Indices, entry_starts: Indices, late: Indices
+) -> tuple[Indices, Indices, Indices, Indices, Indices]:
     count = len(starts) - 1
     border, border_starts = np.empty(2 * len(group), np.int32), np.zeros(count + 1, np.int64)
     parent, first_child, next_sibling = np.full(count, -1), np.full(count, -1), np.full(count, -1)
@@ -139,7 +139,7 @@ def _borders(
 
 
 @jit
-def _insert_sorted(values: Ints, first: int, end: int, value: int) -> int:
+def _insert_sorted(values: Indices, first: int, end: int, value: int) -> int:
     k = end
     while k > first and values[k - 1] > value:
         values[k] = values[k - 1]
@@ -150,14 +150,14 @@ def _insert_sorted(values: Ints, first: int, end: int, value: int) -> int:
 
 @jit
 def _positions(
-    starts: Ints,
-    border: Ints,
-    border_starts: Ints,
-    first_child: Ints,
-    next_sibling: Ints,
-    entry_starts: Ints,
-    late: Ints,
-) -> Ints:
+    starts: Indices,
+    border: Indices,
+    border_starts: Indices,
+    first_child: Indices,
+    next_sibling: Indices,
+    entry_starts: Indices,
+    late: Indices,
+) -> Indices:
     """Where the children's borders lie in each front. `late` becomes each entry's column."""
     in_parent = np.zeros(len(border), np.int32)
     position = np.empty(starts[-1], np.int64)
