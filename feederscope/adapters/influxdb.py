@@ -14,7 +14,7 @@ from influxdb_client.rest import ApiException
 from pydantic import model_validator
 from urllib3.exceptions import HTTPError
 
-from feederscope.adapters.results import AdviceResult, CycleResult, Result
+from feederscope.adapters.results import MISSING, AdviceResult, CycleResult, Result
 from feederscope.adapters.settings import Seconds, Secret, Settings, url_with
 from feederscope.adapters.store import to_us
 from feederscope.errors import FeederscopeError
@@ -34,7 +34,6 @@ _SCHEMA = {
     "violation": ("violations", ("element", "quantity", "phase"), ("value", "limit")),
 }
 _TEXT_FIELDS = ("reason",)
-_MISSING = ("no_data", "expired", "unknown_age", "bad_quality")
 _CONTROLS = dict.fromkeys([*range(32), 127], " ")
 _IN_TAG = str.maketrans(
     dict.fromkeys(_CONTROLS, r"\ ") | {ord(mark): "\\" + mark for mark in ",= "}
@@ -179,7 +178,7 @@ def _sources(readings: Table) -> Table:
         "readings": np.bincount(index),
         "used": np.bincount(index, verdict == "used"),
         "rejected": np.bincount(index, verdict == "rejected"),
-        "missing": np.bincount(index, np.isin(verdict, _MISSING)),
+        "missing": np.bincount(index, np.isin(verdict, MISSING)),
         "age_s": youngest_s,
     }
 

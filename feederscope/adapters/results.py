@@ -16,6 +16,8 @@ from feederscope.powerflow import State
 
 Figures: TypeAlias = Mapping[str, bool | int | float | str]
 """Named values, each always of one type."""
+MISSING = ("no_data", "expired", "unknown_age", "bad_quality")
+"""The verdicts of readings that did not reach the estimator."""
 _ONE_AT_A_TIME = threading.Lock()
 
 

@@ -2,12 +2,12 @@
 
 import argparse
 import logging
-import math
 import os
 import shlex
 import sys
 from pathlib import Path
 
+from feederscope.cli.numbers import not_negative, port
 from feederscope.errors import InputError
 
 
@@ -16,7 +16,7 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     about = "run the lab and the daemon together on a built-in network"
     demo = commands.add_parser("demo", help=about, description=about)
     demo.add_argument(
-        "--port", type=_port, metavar="P", help="of the web page (default: 8750, or a free one)"
+        "--port", type=port, metavar="P", help="of the web page (default: 8750, or a free one)"
     )
     demo.set_defaults(run=_demo)
 
@@ -34,7 +34,10 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
 
     for command in (demo, lab):
         command.add_argument(
-            "--duration", type=_seconds, metavar="S", help="stop this many seconds after starting"
+            "--duration",
+            type=not_negative,
+            metavar="S",
+            help="stop this many seconds after starting",
         )
 
 
@@ -85,19 +88,3 @@ def _show(line: str) -> None:
         print(one_line(line), flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _port(text: str) -> int:
-    if not (text.isdecimal() and int(text) <= 65535):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a port from 0 to 65535")
-    return int(text)
-
-
-def _seconds(text: str) -> float:
-    try:
-        seconds = float(text)
-    except ValueError:
-        seconds = math.nan
-    if not 0 <= seconds < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds, 0 or more")
-    return seconds

@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 import numpy as np
 
 from feederscope.cli.report import Report, say
-from feederscope.errors import InputError
 from feederscope.estimator import Estimator
 from feederscope.estimator.placement import Choice, rank_meters
 from feederscope.estimator.readings import Reading, Scan
@@ -20,8 +19,6 @@ from feederscope.powerflow import PowerFlow
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.count < 1:
-        raise InputError("--count must be 1 or more")
     circuit = Circuit(read_network(arguments.network, arguments.ders))
     zone = parse_zone(arguments.timezone) if arguments.timezone else None
     scans = read_scans(arguments.readings, circuit, zone) if arguments.readings else None

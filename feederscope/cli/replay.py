@@ -9,6 +9,7 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from feederscope.cli.numbers import count, number, port
 from feederscope.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,11 +40,11 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
 
     way = replay.add_mutually_exclusive_group().add_argument
     way("--speed", metavar="X", type=_speed, help="show it in the console, X times as fast as life")
-    way("--jobs", metavar="N", type=_count, help="spread it over N local processes")
+    way("--jobs", metavar="N", type=count, help="spread it over N local processes")
     way("--scheduler", metavar="ADDRESS", help="spread it over the workers of a Dask scheduler")
-    add("--port", metavar="P", type=_port, help="of the console (default: a free one)")
+    add("--port", metavar="P", type=port, help="of the console (default: a free one)")
     add("--stay", action="store_true", help="keep the console up at the end, until Ctrl-C")
-    add("--stretch", metavar="CYCLES", type=_count, help="that a worker takes at a time")
+    add("--stretch", metavar="CYCLES", type=count, help="that a worker takes at a time")
 
 
 def _replay(arguments: argparse.Namespace) -> int:
@@ -201,27 +202,9 @@ def _time(option: str, text: str | None, zone: tzinfo | None) -> datetime | None
         raise error.at(option) from None
 
 
-def _number(text: str, is_valid: Callable[[float], bool], needed: str) -> float:
-    try:
-        number = float(text)
-    except ValueError:
-        number = math.nan
-    if not (math.isfinite(number) and is_valid(number)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not {needed}")
-    return number
-
-
 def _speed(text: str) -> float:
-    return _number(text, lambda x: x >= 1e-3, "a number of 0.001 or more")
-
-
-def _count(text: str) -> int:
-    return int(_number(text, lambda n: n >= 1 and n.is_integer(), "a whole number above 0"))
-
-
-def _port(text: str) -> int:
-    return int(_number(text, lambda p: 0 <= p <= 65535 and p.is_integer(), "a port"))
+    return number(text, lambda x: x >= 1e-3, "a number of 0.001 or more")
 
 
 def _warm_up(text: str) -> float:
-    return math.inf if text == "all" else _number(text, lambda s: s >= 0, "seconds, or 'all'")
+    return math.inf if text == "all" else number(text, lambda s: s >= 0, "seconds, or 'all'")

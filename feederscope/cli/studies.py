@@ -1,10 +1,11 @@
 """The commands that study a network from files. Each one's module loads when it runs."""
 
 import argparse
-import math
 from importlib import import_module
 from pathlib import Path
 from typing import TypeAlias
+
+from feederscope.cli.numbers import count, not_negative, positive
 
 _Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -22,7 +23,7 @@ def add_commands(commands: _Commands) -> None:
     powerflow = _study(commands, "powerflow", "solve the three-phase load flow")
     powerflow.add_argument("network", metavar="NETWORK", help=_NETWORK)
     powerflow.add_argument(
-        "--load-scale", type=_not_negative, default=1.0, metavar="X", help="multiply the loads"
+        "--load-scale", type=not_negative, default=1.0, metavar="X", help="multiply the loads"
     )
     for verb in ("open", "close"):
         powerflow.add_argument(
@@ -39,7 +40,7 @@ def add_commands(commands: _Commands) -> None:
     estimate.add_argument("readings", metavar="READINGS", type=Path, help="a CSV table")
     estimate.add_argument(
         "--pseudo-sigma",
-        type=_positive,
+        type=positive,
         default=0.3,
         metavar="X",
         help="relative deviation of the loads that have no reading (default 0.3)",
@@ -62,8 +63,8 @@ def add_commands(commands: _Commands) -> None:
     meters.add_argument(
         "--readings", metavar="FILE", type=Path, help="readings from the meters already installed"
     )
-    meters.add_argument("--count", type=int, default=10, help="how many to choose (default 10)")
-    meters.add_argument("--pseudo-sigma", type=_positive, default=0.3, metavar="X")
+    meters.add_argument("--count", type=count, default=10, help="how many to choose (default 10)")
+    meters.add_argument("--pseudo-sigma", type=positive, default=0.3, metavar="X")
     meters.add_argument("--timezone", metavar="ZONE", help=_ZONE)
 
     optimize = _study(commands, "optimize", "find the least action that clears all violations")
@@ -87,9 +88,9 @@ def _add_harmonics(commands: _Commands) -> None:
     parser = _study(commands, "harmonics", "solve the harmonics, and screen them by IEEE 519")
     parser.add_argument("network", metavar="NETWORK", help=_NETWORK)
     parser.add_argument("--spectra", type=Path, metavar="FILE", help="what each device emits")
-    parser.add_argument("--max-order", type=_positive, default=50, metavar="H", help="default 50")
-    parser.add_argument("--load-scale", type=_not_negative, default=1.0, metavar="X")
-    parser.add_argument("--scan-step", type=_positive, default=0.2, metavar="H", help="default 0.2")
+    parser.add_argument("--max-order", type=positive, default=50, metavar="H", help="default 50")
+    parser.add_argument("--load-scale", type=not_negative, default=1.0, metavar="X")
+    parser.add_argument("--scan-step", type=positive, default=0.2, metavar="H", help="default 0.2")
     for flag, metavar, job in (
         ("--pcc", "ELEMENT[:TERMINAL][=AMPS]", "screen the current here, for this maximum demand"),
         ("--scan", "BUS", "scan the impedance here"),
@@ -107,7 +108,7 @@ def _add_schedule(commands: _Commands) -> None:
     add("study", metavar="STUDY.toml", type=Path, help="limits, controls and the horizon")
     add("--hosting-capacity", action="store_true", help="find how much PV each control lets in")
     add("--profile", type=Path, metavar="FILE", help="in place of the study's")
-    add("--time-limit", type=_positive, metavar="S", help="then give the best schedule so far")
+    add("--time-limit", type=positive, metavar="S", help="then give the best schedule so far")
     add("--timezone", metavar="ZONE", help=_ZONE)
     past = parser.add_argument_group("a day that has passed")
     source = past.add_mutually_exclusive_group()
@@ -123,9 +124,9 @@ def _add_time_series(powerflow: argparse.ArgumentParser) -> None:
     source = group.add_mutually_exclusive_group()
     source.add_argument("--profile", type=Path, metavar="FILE", help="solve each row of this table")
     source.add_argument("--shapes", action="store_true", help="follow the model's load shapes")
-    group.add_argument("--step-s", type=_positive, metavar="S", help="default: the shapes' own")
-    group.add_argument("--hours", type=_positive, metavar="H", help="default: the shapes' period")
-    group.add_argument("--start-hour", type=_not_negative, default=0.0, metavar="H")
+    group.add_argument("--step-s", type=positive, metavar="S", help="default: the shapes' own")
+    group.add_argument("--hours", type=positive, metavar="H", help="default: the shapes' period")
+    group.add_argument("--start-hour", type=not_negative, default=0.0, metavar="H")
     group.add_argument("--timezone", metavar="ZONE", help=_ZONE)
     group.add_argument("--series-only", action="store_true", help="write one row a step, no more")
 
@@ -136,19 +137,3 @@ def _study(commands: _Commands, name: str, job: str) -> argparse.ArgumentParser:
     parser.add_argument("--ders", type=Path, metavar="FILE", help="add the DERs of this table")
     parser.set_defaults(run=lambda given: import_module(f"feederscope.cli.{name}").run(given))
     return parser
-
-
-def _not_negative(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
-    return value
-
-
-def _positive(text: str) -> float:
-    if (value := _not_negative(text)) == 0:
-        raise argparse.ArgumentTypeError("must be above 0")
-    return value

@@ -43,11 +43,14 @@ def reordered(kernel: Kernel) -> Kernel:
 def _stamp_of_imported_kernels(kernel: Kernel) -> str:
     """Numba notices an edit of a kernel's own file only, and would keep running the old callees."""
     own = kernel.__code__.co_filename
-    callees = (value.py_func for value in kernel.__globals__.values() if hasattr(value, "py_func"))
-    # A callee's name holds its own stamp, so an edit counts at any depth.
-    imported = sorted({(each.__code__.co_filename, each.__qualname__) for each in callees})
-    marks = [Path(file).read_bytes() + name.encode() for file, name in imported if file != own]
-    return f"_{zlib.crc32(b''.join(marks)):x}" if marks else ""
+    modules, unread = {own}, [kernel.__globals__]
+    while unread:
+        for value in unread.pop().values():
+            callee = getattr(value, "py_func", None)
+            if callee and callee.__code__.co_filename not in modules:
+                modules.add(callee.__code__.co_filename)
+                unread.append(callee.__globals__)
+    return "".join(f"_{zlib.crc32(Path(file).read_bytes()):x}" for file in sorted(modules - {own}))
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -15,16 +15,13 @@ class Template:
     """A fixed matrix, plus entries at given places whose values come later."""
 
     def __init__(self, fixed: Sparse, rows: Ints, columns: Ints) -> None:
-        self._blank, self._slots = fixed.tocsr(), np.zeros(0, np.int64)
-        if len(rows):
-            known, width = fixed.tocoo(), fixed.shape[1]
-            values = np.append(known.data, np.zeros(len(rows)))
-            self._blank = from_entries(
-                np.append(known.row, rows), np.append(known.col, columns), values, fixed.shape
-            )
-            places = owners_of(self._blank.indptr) * width + self._blank.indices
-            self._slots = np.searchsorted(places, rows * width + columns)
-        self._blank.sort_indices()
+        known, width = fixed.tocoo(), fixed.shape[1]
+        values = np.append(known.data, np.zeros(len(rows)))
+        self._blank = from_entries(
+            np.append(known.row, rows), np.append(known.col, columns), values, fixed.shape
+        )
+        places = owners_of(self._blank.indptr) * width + self._blank.indices
+        self._slots = np.searchsorted(places, rows * width + columns)
         self._parts = unsigned_parts(self._blank)
 
     def filled(self, values: NDArray[Any]) -> Sparse:

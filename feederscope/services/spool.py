@@ -13,6 +13,7 @@ from pathlib import Path
 
 from feederscope.adapters.influxdb import Influx, InfluxRefusalError, InfluxSettings, line, to_lines
 from feederscope.adapters.results import AdviceResult, CycleResult, Failure, Result
+from feederscope.adapters.source import FIRST_RETRY_S, LONGEST_RETRY_S
 from feederscope.adapters.store import from_us, to_us
 from feederscope.errors import FeederscopeError
 from feederscope.estimator.findings import Finding
@@ -22,8 +23,6 @@ from feederscope.services.logs import Throttle, one_line
 from feederscope.services.metrics import Metrics
 from feederscope.services.priority import Priority
 
-FIRST_RETRY_S = 0.25
-LONGEST_RETRY_S = 15.0
 _IDLE_S = 1.0
 _EVENTS_A_REQUEST = 500
 _ALARM_STATES = {"alarm": "raised", "cleared": "cleared", "acknowledged": "acknowledged"}

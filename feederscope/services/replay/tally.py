@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederscope.adapters.results import AdviceResult
+from feederscope.adapters.results import MISSING, AdviceResult
 from feederscope.files.times import format_time
 from feederscope.network.channel import Channel
 from feederscope.optimizer.plans import TOLERANCE
@@ -17,7 +17,6 @@ from feederscope.services.site import Feeder
 
 _DISBELIEVED = ("rejected", "impossible")
 _HELD_BACK = ("ambiguous", "quarantined")
-_MISSING = ("no_data", "expired", "unknown_age", "bad_quality")
 
 
 class Record(NamedTuple):
@@ -149,7 +148,7 @@ class _Meters:
         residual = np.asarray(turn.cycle.readings["normalized_residual"], float)
         is_used = verdict == "used"
         is_tested = is_used & np.isfinite(residual)
-        fates = [np.isin(verdict, words) for words in (_DISBELIEVED, _HELD_BACK, _MISSING)]
+        fates = [np.isin(verdict, words) for words in (_DISBELIEVED, _HELD_BACK, MISSING)]
         columns = [is_used, *fates, is_tested, np.where(is_tested, residual, 0.0) ** 2]
         np.add.at(self._sums, self._rows, np.column_stack(columns))
 
