@@ -11,8 +11,8 @@ from feederscope.optimizer.subproblem import ROUNDING, Answer, Subproblem
 
 GAP = 2e-3
 """A plan that cannot be bettered by this share of its cost is good enough."""
-_STAGES, _LEAST_BRANCHES = 4, 40
-_BRANCH_WORK = 2e6
+_STAGES, _LEAST_BRANCHES = 4, 120
+_BRANCH_WORK = 6e6
 """Entries of constraint matrices that branching may spend."""
 
 
@@ -107,7 +107,7 @@ def _branch_and_bound(
         if bound > cutoff:
             continue
         # Other limits matter only once the moves are whole: until then this is a lower bound.
-        answer, work = problem.solve_watched(lower, upper), work + problem.slopes.size + 1e4
+        answer, work = problem.solve_watched(lower, upper), work + problem.slopes.size + 1e3
         if answer.value > cutoff:
             continue
         if not (branches := _branches(answer, lower, upper, is_whole)):
