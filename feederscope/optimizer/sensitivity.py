@@ -18,7 +18,7 @@ from feederscope.powerflow.newton import Mismatch
 
 class Sensitivity:
     def __init__(self, state: State, remedies: Remedies, constraints: Constraints) -> None:
-        self._state, self._constraints = state, constraints
+        self._state, self.constraints = state, constraints
         mismatch = Mismatch(state.injections)
         z = mismatch.join(state.solution.x, state.solution.held_kvar)
         self._lu, self._size = mismatch.factored_jacobian(z), len(z)
@@ -31,7 +31,7 @@ class Sensitivity:
     def of_limits(self, rows: Ints) -> Floats:
         """The slope of each row's excess by each lever."""
         if (key := rows.tobytes()) not in self._known:
-            self._known[key] = self.of_gradient(self._constraints.gradient(self._v, rows))
+            self._known[key] = self.of_gradient(self.constraints.gradient(self._v, rows))
         return self._known[key]
 
     def of_gradient(self, gradient: Entries) -> Floats:
@@ -49,11 +49,8 @@ class Sensitivity:
         slope: Floats = self._by_levers(by_x)[0]
         return slope
 
-    def predict(self, step: Floats) -> Floats:
-        """Every row's excess after a step of the levers, with the phasors taken as linear in it."""
-        return self._constraints.excess(self.phasors(step))
-
     def phasors(self, step: Floats) -> Complexes:
+        """The limits' `v` after a step of the levers, taken as linear in it."""
         v = self._v.copy()
         _add_change(v, self._change(step, v[self._nodes :]), *self._currents, self._nodes)
         return v

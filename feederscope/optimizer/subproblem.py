@@ -16,6 +16,8 @@ _ROWS_AT_ONCE = 12
 _MOST_ADDITIONS = 20
 _TRIFLE = 0.05
 """New rows that add less than this share to what must stay broken are not worth a solve."""
+_BENT = 2e-4
+"""A limit gets another tangent where those that it has let it be broken by this much."""
 _NEAR, _MOST_NEAR = 1e-3, 64
 """Rows with less room than this are watched again at the next linearisation."""
 
@@ -61,9 +63,12 @@ class Subproblem:
     ) -> None:
         """`excess` is of every row at the present `moves`, before the room that it should keep."""
         self._sensitivity, self._moves, self.cost = sensitivity, moves, cost
-        self._excess, self._aim = excess + aim, aim
-        self.rows = np.concatenate([watch.rows, _worst(excess + aim, watch.rows)])
-        self.slopes, self._room = self._linear(self.rows)
+        self._aim, excess = aim, excess + aim
+        self.rows = np.concatenate(
+            [watch.rows, _worst(excess.copy(), watch.rows, excess[watch.rows])]
+        )
+        self.slopes = sensitivity.of_limits(self.rows)
+        self._room = self.slopes @ moves - excess[self.rows]
         self._y: Floats = np.zeros(len(self.rows))
         self._y[: len(watch.y)] = watch.y
 
@@ -72,13 +77,18 @@ class Subproblem:
         return self.complete(self.solve_watched(lower, upper), lower, upper)
 
     def complete(self, answer: Answer, lower: Floats, upper: Floats) -> Answer:
-        """Watch the rows that an answer breaks, and solve again, until it breaks no others."""
+        """Add the tangents of the limits that an answer breaks, and solve again, until it has none.
+
+        A limit on current, kVA or unbalance is a disc, so one limit may gather several tangents.
+        """
         for _ in range(_MOST_ADDITIONS):
-            predicted = self._sensitivity.predict(answer.moves - self._moves) + self._aim
-            added = _worst(predicted, self.rows)
+            v = self._sensitivity.phasors(answer.moves - self._moves)
+            predicted = self._sensitivity.constraints.excess(v) + self._aim
+            added = _worst(predicted, self.rows, answer.excess)
             if not added.size or predicted[added].sum() < _TRIFLE * answer.violation:
                 break
-            self._watch(added)
+            slopes = self._sensitivity.of_gradient(self._sensitivity.constraints.gradient(v, added))
+            self._watch(added, slopes, slopes @ answer.moves - predicted[added])
             answer = self.solve_watched(lower, upper)
         return answer
 
@@ -98,19 +108,14 @@ class Subproblem:
             is_balanced = (self._y > 0) & (self._y < self.cost.penalty)
             order = np.argsort(np.where(is_balanced, -np.inf, -excess))
             kept = order[: max(_MOST_NEAR, int(is_balanced.sum()))]
-        return Watch(self.rows[kept], self._y[kept])
+        rows, which = np.unique(self.rows[kept], return_inverse=True)
+        return Watch(rows, np.bincount(which, self._y[kept], len(rows)).astype(float))
 
-    def _watch(self, added: Ints) -> None:
-        slopes, room = self._linear(added)
+    def _watch(self, added: Ints, slopes: Floats, room: Floats) -> None:
         self.rows = np.concatenate([self.rows, added])
         self.slopes = np.concatenate([self.slopes, slopes])
         self._room = np.concatenate([self._room, room])
         self._y = np.concatenate([self._y, np.zeros(len(added))])
-
-    def _linear(self, rows: Ints) -> tuple[Floats, Floats]:
-        """A and b of `A m <= b`."""
-        slopes = self._sensitivity.of_limits(rows)
-        return slopes, slopes @ self._moves - self._excess[rows]
 
 
 @jit
@@ -122,13 +127,14 @@ def total_over(excess: Floats, tolerance: float) -> float:
 
 
 @jit
-def _worst(excess: Floats, watched: Ints) -> Ints:
+def _worst(excess: Floats, watched: Ints, linear: Floats) -> Ints:
     """The worst of each of a few runs of broken rows, since neighbours in the list are much alike.
 
-    The excess of rows that are `watched` already is cleared.
+    The excess of a `watched` row is cleared, unless it is broken where its `linear` one is met.
     """
-    for row in watched:
-        excess[row] = 0
+    for k, row in enumerate(watched):
+        if excess[row] < _BENT or linear[k] > ROUNDING:
+            excess[row] = 0
     broken = 0
     for value in excess:
         broken += value > ROUNDING

@@ -55,4 +55,4 @@ def test_slopes_and_predictions(winding):
         change = constraints.excess_of(flow.solve_at(remedies.apply(step), controls=False)) - start
         near = pytest.approx(change, abs=1e-3 * np.abs(change).max())
         assert slopes @ step == near
-        assert sensitivity.predict(step) - start == near
+        assert constraints.excess(sensitivity.phasors(step)) - start == near
