@@ -45,9 +45,9 @@ def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floa
             keep_to(basis, g, is_working, is_free)
             dy, dw = _direction(basis, g, excess, tolerance, is_working)
             _step(dy, dw, excess, span, penalty, is_working, is_free, w, y)
-        elif not _hold_strays(w, span, is_free) and not _add_rows(
-            g, e, u, y, tolerance, is_working
-        ):
+        elif _hold_strays(w, span, is_free):
+            continue
+        elif not _add_rows(g, e, u, y, tolerance, is_working):
             return
 
 

@@ -97,7 +97,7 @@ class Descent:
         """Take an answer as the next step, and watch the rows that bind it."""
         if is_final:
             answer = rounding.without_trifles(problem, answer, *bounds, self._remedies.least_move)
-        self._watch = problem.near(answer.moves)
+        self._watch = problem.near(answer)
         return answer
 
     def is_borne_out(self, plan: Plan) -> bool:

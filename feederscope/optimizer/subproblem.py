@@ -44,7 +44,8 @@ NO_WATCH = Watch(np.zeros(0, np.int64), np.zeros(0))
 class Answer(NamedTuple):
     moves: Floats
     excess: Floats
-    """Predicted, of the watched rows."""
+    y: Floats
+    """The predicted excess and the multiplier of each row that was watched by then."""
     violation: float
     cost: float
     value: float
@@ -62,11 +63,10 @@ class Subproblem:
         watch: Watch,
     ) -> None:
         """`excess` is of every row at the present `moves`, before the room that it should keep."""
-        self._sensitivity, self._moves, self.cost = sensitivity, moves, cost
+        self._sensitivity, self._moves, self._cost = sensitivity, moves, cost
         self._aim, excess = aim, excess + aim
-        self.rows = np.concatenate(
-            [watch.rows, _worst(excess.copy(), watch.rows, excess[watch.rows])]
-        )
+        added = _worst(excess.copy(), watch.rows, excess[watch.rows])
+        self.rows = np.concatenate([watch.rows, added])
         self.slopes = sensitivity.of_limits(self.rows)
         self._room = self.slopes @ moves - excess[self.rows]
         self._y: Floats = np.zeros(len(self.rows))
@@ -94,28 +94,39 @@ class Subproblem:
 
     def solve_watched(self, lower: Floats, upper: Floats) -> Answer:
         """For the rows that are watched so far, so its value is a lower bound."""
-        h, c, price, penalty = self.cost
+        h, c, price, penalty = self._cost
         program = qp.Program(h, c, price, self.slopes, self._room, lower, upper, penalty)
         moves, self._y, excess, cost = qp.solve(program, self._y)
         violation = total_over(excess, ROUNDING)
-        return Answer(moves, excess, violation, cost, cost + penalty * violation)
+        return Answer(moves, excess, self._y, violation, cost, cost + penalty * violation)
 
-    def near(self, moves: Floats) -> Watch:
-        """The watched rows that bind at these moves, or all but."""
-        excess = self.slopes @ moves - self._room
-        kept = (excess > -_NEAR).nonzero()[0]
+    def near(self, answer: Answer) -> Watch:
+        """The rows that bind an answer, or all but."""
+        kept = (answer.excess > -_NEAR).nonzero()[0]
         if len(kept) > _MOST_NEAR:
-            is_balanced = (self._y > 0) & (self._y < self.cost.penalty)
-            order = np.argsort(np.where(is_balanced, -np.inf, -excess))
+            is_balanced = (answer.y > 0) & (answer.y < self._cost.penalty)
+            order = np.argsort(np.where(is_balanced, -np.inf, -answer.excess))
             kept = order[: max(_MOST_NEAR, int(is_balanced.sum()))]
-        rows, which = np.unique(self.rows[kept], return_inverse=True)
-        return Watch(rows, np.bincount(which, self._y[kept], len(rows)).astype(float))
+        return Watch(*_merged(self.rows[kept], answer.y[kept]))
 
     def _watch(self, added: Ints, slopes: Floats, room: Floats) -> None:
         self.rows = np.concatenate([self.rows, added])
         self.slopes = np.concatenate([self.slopes, slopes])
         self._room = np.concatenate([self._room, room])
         self._y = np.concatenate([self._y, np.zeros(len(added))])
+
+
+@jit
+def _merged(rows: Ints, y: Floats) -> tuple[Ints, Floats]:
+    """Each row once, with the sum of its tangents' multipliers."""
+    distinct, total, count = np.empty_like(rows), np.zeros(len(y)), 0
+    for k, row in enumerate(rows):
+        distinct[count], at = row, 0
+        while distinct[at] != row:
+            at += 1
+        total[at] += y[k]
+        count = max(count, at + 1)
+    return distinct[:count], total[:count]
 
 
 @jit
