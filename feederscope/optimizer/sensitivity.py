@@ -29,7 +29,7 @@ class Sensitivity:
         self._known: dict[bytes, Floats] = {}
 
     def of_limits(self, rows: Ints) -> Floats:
-        """The slope of each row's excess by each lever. Searches from one state ask for the same."""
+        """Of each row's excess by each lever. Kept, as searches from one state ask alike."""
         if (key := rows.tobytes()) not in self._known:
             self._known[key] = self.of_gradient(self.constraints.gradient(self._v, rows))
         return self._known[key]
