@@ -1,9 +1,10 @@
 """Replay at scale: ten times the recording, two jobs, and the cost of one feeder's cycle.
 
-    python -m benchmarks.replay [--cycles 100] [--network demo]
+    python -m benchmarks.replay [--cycles 100] [--network demo] [--memory]
 
 The lab's plant and meters write a recording with one cycle a second. Every run is the command
 itself, from its start to its exit, with `--out`. The exit status is 1 if a target is missed.
+`--memory` measures the peak alone, of a recording and of its readings ten times over.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import sys
 import tempfile
 import time
 from datetime import UTC, datetime, timedelta
+from itertools import cycle, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +31,7 @@ from feederscope.simulators.starter import start_from_network
 START = datetime(2026, 6, 1, 12, tzinfo=UTC)
 KEY_FRAME_CYCLES = 60
 MOST_TIME, MOST_MEMORY, LEAST_THROUGHPUT = 11, 1.02, 0.85
-"""The 2 % are for the spread of the peak between like runs, and for SQLite's bounded caches."""
+"""The 2 % are for bounded caches, which take a few thousand cycles to fill."""
 
 
 class Cost(NamedTuple):
@@ -38,20 +40,22 @@ class Cost(NamedTuple):
     peak_mb: float
 
 
-def record(bench, feeder, paths):
-    """Each recording, by its count of cycles, is the start of the longest."""
+def record(bench, feeder, paths, period=None):
+    """Each recording, by its count of cycles, is the start of the longest, which may repeat."""
     lab, latest = Lab(bench), LatestValues(feeder)
     run = Run(feeder.name, START, signals_of(feeder.points))
     signal = [run.signals.index((point.source, point.signal.key)) for point in feeder.points]
     recorders = {count: Recorder(RecordingSettings(path=path)) for count, path in paths.items()}
-    for number in range(max(paths)):
-        step, instant = lab.advance(), START + timedelta(seconds=number)
+    steps = ((step.raw, step.silent) for step in iter(lab.advance, None))
+    steps = cycle(islice(steps, period)) if period else steps
+    for number, (raw, silent) in enumerate(islice(steps, max(paths))):
+        instant = START + timedelta(seconds=number)
         samples = np.zeros(len(signal), SAMPLE)
-        samples["signal"], samples["value"] = signal, step.raw
+        samples["signal"], samples["value"] = signal, raw
         for name in ("source_s", "arrival_s", "held_s"):
             samples[name] = instant.timestamp()
         held = None if number % KEY_FRAME_CYCLES else latest.held()
-        latest.update(samples := samples[~step.silent])
+        latest.update(samples := samples[~silent])
         for count, recorder in recorders.items():
             if number < count:
                 recorder.write(Frame(run, instant, samples, held))
@@ -115,14 +119,31 @@ def measure(folder, network, cycles):
     )
 
 
+def memory(folder, network, cycles):
+    """With the same readings, the two differ in length alone, and not in their hardest cycle."""
+    bench, _, config = start_from_network(network, None, folder)
+    (feeder,) = load_site(config).feeders
+    paths = {count: folder / f"{count}.sqlite" for count in (1, cycles, 10 * cycles)}
+    record(bench, feeder, paths, period=cycles)
+    command = [sys.executable, "-m", "feederscope", "replay", config]
+    costs = {
+        count: side_by_side([*command, path, "--out", folder / str(count)])
+        for count, path in paths.items()
+    }
+    rows = [(count, f"{c.cpu_s:.0f}", f"{c.peak_mb:.1f}") for count, c in costs.items()]
+    table(("Cycles", "Processor seconds", "Peak MB"), rows[1:])
+    return 0 if costs[10 * cycles].peak_mb <= MOST_MEMORY * costs[cycles].peak_mb else 1
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cycles", type=int, default=100, help="of the usual recording")
     parser.add_argument("--network", default="demo")
+    parser.add_argument("--memory", action="store_true")
     options = parser.parse_args()
     machine()
     with tempfile.TemporaryDirectory() as name:
-        return report(Path(name), options.network, options.cycles)
+        return (memory if options.memory else report)(Path(name), options.network, options.cycles)
 
 
 def report(folder, network, cycles):

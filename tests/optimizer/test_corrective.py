@@ -68,6 +68,13 @@ def test_shedding_down_to_the_voltage_limit():
     assert advice.curtailed_kw == pytest.approx(2400 * (1 - scale), abs=0.2)
 
 
+def test_among_many_violations_each_action_names_its_own():
+    buses = [f"m{k}" for k in range(40)]
+    spurs = [part for bus in buses for part in (line(bus, "s", bus, Z), load(bus, HEAVY))]
+    advice = advise(network(source(), *spurs), **SHED)
+    assert [action.reason.split()[1] for action in advice.actions] == [f"bus.{b}" for b in buses]
+
+
 def test_the_fewest_tap_steps_come_before_shedding():
     needed = next(k for k in range(17) if receiving_pu(HEAVY, Z, 1 + 0.00625 * k) >= 0.95)
     assert afters(advise(regulated(), **SHED)) == {"transformer.r tap": needed}
