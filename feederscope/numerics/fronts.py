@@ -28,7 +28,7 @@ class Fronts(NamedTuple):
     first_child: Indices
     next_sibling: Indices
     entry: Indices
-    """The matrix's entries, front by front."""
+    """The place of each of the matrix's entries, when they are listed front by front."""
     entry_starts: Indices
     entry_row: Indices
     entry_column: Indices
@@ -99,12 +99,8 @@ def _sort_entries(
     for k in range(len(rows)):
         i, j, g = place[rows[k]], place[columns[k]], entry_group[k]
         at = ends[g + 1]
-        entry[at], entry_row[at], late[at], ends[g + 1] = (
-            k,
-            min(i, j) - starts[g],
-            max(i, j),
-            at + 1,
-        )
+        entry[k], ends[g + 1] = at, at + 1
+        entry_row[at], late[at] = min(i, j) - starts[g], max(i, j)
     return ends[:-1]
 
 

@@ -31,12 +31,13 @@ class LDL:
         self.fronts = fronts
         self.inverses = np.empty(fronts.pivot_starts[-1])
         self.gains = np.empty(fronts.gain_starts[-1])
-        self._values = values
+        self._values = np.empty_like(values)
+        self._values[fronts.entry] = values
         self._updates = np.empty(fronts.update_starts[-1])
         self._refactor(np.ones(len(fronts.parent), bool))
 
     def update(self, entries: Ints, values: Floats) -> None:
-        self._values[entries] = values
+        self._values[self.fronts.entry[entries]] = values
         stale = np.zeros(len(self.fronts.parent), bool)
         stale[self.fronts.entry_group[entries]] = True
         self._refactor(stale)
@@ -112,7 +113,7 @@ def _assemble(
 ) -> None:
     clear(front, 0, width * width)
     for k in range(fronts.entry_starts[g], fronts.entry_starts[g + 1]):
-        row, column, value = fronts.entry_row[k], fronts.entry_column[k], values[fronts.entry[k]]
+        row, column, value = fronts.entry_row[k], fronts.entry_column[k], values[k]
         front[np.uint64(row * width + column)] += value
         if row != column:
             front[np.uint64(column * width + row)] += value
