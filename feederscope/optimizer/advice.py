@@ -11,7 +11,7 @@ from feederscope.optimizer.plans import TOLERANCE, Plan, Task
 from feederscope.powerflow import State
 from feederscope.powerflow.tables import Table
 
-_WORST_REASONS, _MOST_REASONS, _ROWS_AT_ONCE = 20, 600, 64
+_WORST_REASONS, _MOST_REASONS = 20, 600
 _PURPOSES = {"losses": "lowers the losses", "conservation": "lowers the demand"}
 
 
@@ -70,12 +70,7 @@ def _most_relieved(task: Task, moves: Floats, broken: list[int]) -> dict[int, in
     rows = np.array(broken[:_WORST_REASONS] + broken[_WORST_REASONS::stride])
     sensitivity = task.sensitivity(task.remedies.before)
     start = task.excess + task.margin
-    slopes = np.concatenate(
-        [
-            sensitivity.of_limits(rows[k : k + _ROWS_AT_ONCE])
-            for k in range(0, len(rows), _ROWS_AT_ONCE)
-        ]
-    )
+    slopes = sensitivity.of_limits(rows)
     # A violation that barely exists is easily removed; it is the reason only if there is no other.
     share = -slopes * moves / (start[rows] + start.max() / 10)[:, None]
     levers = np.flatnonzero(share.max(axis=0) > 0)

@@ -15,6 +15,9 @@ from feederscope.optimizer.remedies import Remedies
 from feederscope.powerflow import State
 from feederscope.powerflow.newton import Mismatch
 
+ROWS_AT_ONCE = 64
+"""Each takes several dense vectors as long as the Jacobian."""
+
 
 class Sensitivity:
     def __init__(self, state: State, remedies: Remedies, constraints: Constraints) -> None:
@@ -30,6 +33,8 @@ class Sensitivity:
 
     def of_limits(self, rows: Ints) -> Floats:
         """Of each row's excess by each lever. Kept, as searches from one state ask alike."""
+        if len(rows) > ROWS_AT_ONCE:
+            return np.concatenate([self.of_limits(half) for half in np.array_split(rows, 2)])
         if (key := rows.tobytes()) not in self._known:
             self._known[key] = self.of_gradient(self.constraints.gradient(self._v, rows))
         return self._known[key]

@@ -7,11 +7,11 @@ import numpy as np
 from feederscope.numerics import qp
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.jit import jit
-from feederscope.optimizer.sensitivity import Sensitivity
+from feederscope.optimizer.sensitivity import ROWS_AT_ONCE, Sensitivity
 
 ROUNDING = 1e-7
 """Of a row's excess. It must not weigh against a plan at the penalty's rate."""
-_ROWS_AT_ONCE = 12
+_FEWEST_ADDED = 12
 """Or half as many as are watched already, so that hundreds take few rounds too."""
 _MOST_ADDITIONS = 20
 _TRIFLE = 0.05
@@ -149,7 +149,8 @@ def _worst(excess: Floats, watched: Ints, linear: Floats) -> Ints:
     broken = 0
     for value in excess:
         broken += value > ROUNDING
-    worst, seen = np.full(min(broken, max(_ROWS_AT_ONCE, len(watched) // 2)), -1), 0
+    runs = min(broken, max(_FEWEST_ADDED, len(watched) // 2), ROWS_AT_ONCE)
+    worst, seen = np.full(runs, -1), 0
     for row, value in enumerate(excess):
         if value > ROUNDING:
             run = seen * len(worst) // broken
