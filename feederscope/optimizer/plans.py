@@ -10,7 +10,7 @@ from feederscope.network.point import OperatingPoint
 from feederscope.numerics.arrays import Floats
 from feederscope.optimizer.limits import Constraints
 from feederscope.optimizer.remedies import Remedies
-from feederscope.optimizer.rounding import GAP
+from feederscope.optimizer.rounding import is_all_but_as_good
 from feederscope.optimizer.sensitivity import Sensitivity
 from feederscope.optimizer.subproblem import total_over
 from feederscope.powerflow import State
@@ -88,9 +88,7 @@ class Judge:
         return abs(plan.cost - self.start.cost)
 
     def is_all_but_best(self, plan: Plan) -> bool:
-        is_as_safe = plan.violation <= 1.01 * self.best.violation
-        is_as_cheap = plan.cost <= self.best.cost + GAP * self.gain(self.best) + 1e-3
-        return is_as_safe and is_as_cheap and self._is_whole(plan)
+        return is_all_but_as_good(plan, self.best, self.gain(self.best)) and self._is_whole(plan)
 
     def _is_whole(self, plan: Plan) -> bool:
         return not (plan.moves[self.task.remedies.is_whole] % 1).any()

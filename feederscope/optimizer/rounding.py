@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,14 @@ GAP = 2e-3
 _STAGES, _LEAST_BRANCHES = 4, 120
 _BRANCH_WORK = 6e6
 """Entries of constraint matrices that branching may spend."""
+
+
+class _Outcome(Protocol):
+    @property
+    def violation(self) -> float: ...
+
+    @property
+    def cost(self) -> float: ...
 
 
 class _Branch(NamedTuple):
@@ -53,9 +61,12 @@ def without_trifles(
     if not answer.moves[is_trifle].any():
         return answer
     tidy = problem.solve(np.where(is_trifle, 0, lower), np.where(is_trifle, 0, upper))
-    is_as_safe = tidy.violation <= 1.01 * answer.violation
-    is_as_cheap = tidy.cost <= answer.cost + GAP * abs(answer.cost) + 1e-3
-    return tidy if is_as_safe and is_as_cheap else answer
+    return tidy if is_all_but_as_good(tidy, answer, abs(answer.cost)) else answer
+
+
+def is_all_but_as_good(one: _Outcome, other: _Outcome, stake: float) -> bool:
+    """Whether `one` is only a trifle worse than `other`, whose moves are worth `stake`."""
+    return one.violation <= 1.01 * other.violation and one.cost <= other.cost + GAP * stake + 1e-3
 
 
 def _to_beat(best: Answer) -> float:
