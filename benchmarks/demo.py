@@ -60,10 +60,10 @@ class Score:
         if not (self.is_playing and isinstance(result, CycleResult)):
             return
         self.counts["cycles"] += 1
-        if result.estimate is None or result.estimate.doubt:
-            why = result.failure.message if result.failure else result.estimate.doubt
+        if result.failure or result.doubt:
+            why = result.failure.message if result.failure else result.doubt
             self.note("cycles not fit to act on", result, why)
-        if result.estimate is not None:
+        if not result.failure:
             self.judge_findings(result, self.judge_verdicts(result))
             self.judge_voltages(result)
 
@@ -127,7 +127,7 @@ async def play(folder, minutes, seed, scores):
     cycles = []
 
     def take(result):
-        if isinstance(result, CycleResult) and result.estimate and not result.unheard:
+        if isinstance(result, CycleResult) and not (result.failure or result.unheard):
             cycles[:] = [result.time]
         score.take(result)
 

@@ -1,33 +1,36 @@
-"""Many feeders: what a whole cycle costs, and how many cycles the daemons complete.
+"""Many feeders: what a whole cycle costs, and how many cycles one daemon completes.
 
-    python -m benchmarks.feeders [--feeders 100] [--daemons 1 2] [--duration 30]
+    python -m benchmarks.feeders [--feeders 100 ...] [--workers N ...] [--duration 30]
 
 The first table is the processor time of the demo feeder's cycle, by stage, with no server.
 
-For the second, `feederscope run` is given copies of the demo feeder at one cycle a second. The
-copies are dealt among each number of daemons in turn. All read the same lab, over its four
-protocols on loopback, so the protocols cost what they do for one feeder. No limit is broken.
-A run's ends may add or drop one cycle of a feeder. Lost readings are those that a daemon received
-and did not record, for its first and its last feeder.
+For the second, `feederscope run` is given copies of the demo feeder at one cycle a second, with
+its default number of workers or with each that is given. All copies read the same lab, over its
+four protocols on loopback, so the protocols cost what they do for one feeder. No limit is broken.
+Processor time and memory are those of the daemon and its workers together. The lab runs in this
+process, on the same cores. Lost readings are those that the daemon received and did not record,
+for its first and its last feeder.
 """
 
 import argparse
 import asyncio
 import logging
+import math
 import signal
 import tempfile
 import time
 from collections import defaultdict
 from contextlib import AsyncExitStack, closing
 from datetime import UTC, datetime, timedelta
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.common import machine, table  # isort: skip
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.soak import daemon_process, scrape
-from feederscope.adapters.results import for_storage
 from feederscope.optimizer.common.limits import ResolvedLimits
 from feederscope.services.acquisition.latest_values import LatestValues, signals_of
 from feederscope.services.acquisition.samples import SAMPLE
@@ -35,7 +38,7 @@ from feederscope.services.alarms import conditions
 from feederscope.services.config.loader import load_site
 from feederscope.services.cycle.pipeline import Adviser, Cycle
 from feederscope.services.storage.recording import Frame, Recorder, Run, read_frames
-from feederscope.services.storage.results import History
+from feederscope.services.storage.results import History, read_history
 from feederscope.simulators.config import USUAL_SERVERS
 from feederscope.simulators.lab import Lab
 from feederscope.simulators.servers.base import free_port
@@ -43,9 +46,20 @@ from feederscope.simulators.starter import lab_toml, start_from_config
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
 CYCLES, WARM_UP_CYCLES = 60, 10
-LONGEST_START_S = 30
-"""For every feeder's first estimate, which is the dearest."""
+LONGEST_START_S, WARM_UP_ROUNDS = 60, 3
+"""For every feeder's first estimates, which are the dearest."""
+EARLY_S = 0.05
+"""By which a cycle may begin before its second."""
 ESTIMATE = "The estimate alone, with the voltages' error bars"
+
+
+class Load(NamedTuple):
+    first_s: int
+    took_s: float
+    used: dict
+    totals: dict
+    lab_cores: float
+    received: float
 
 
 def write_lab(folder):
@@ -104,19 +118,20 @@ def stage_costs(bench, site):
             timed("Alarms", alarms, result)
             timed("History and recording", recorder.write, frame)
             for each in (result, advice):
-                timed("History and recording", history.write, for_storage(each))
+                timed("History and recording", history.write, each)
             timed(ESTIMATE, lambda scan: alone.estimate(scan).sigma_pu, intake.scan)
     estimate_ms = taken_ms.pop(ESTIMATE)
     return {**taken_ms, "The whole cycle": sum(taken_ms.values()), ESTIMATE: estimate_ms}
 
 
-def write_copies(original, folder, names):
+def write_copies(original, folder, names, workers):
     """A configuration in `folder` with one copy of the original's feeder for each name."""
     head, rest = original.read_text().split("[[feeders]]")
     feeder, sources = rest.split("[sources.", 1)
     feeder = feeder.replace('"points.csv"', f"'{original.with_name('points.csv')}'")
     copies = [f"[[feeders]]{feeder}".replace('name = "demo"', f'name = "{n}"') for n in names]
     folder.mkdir()
+    head = head if workers is None else f"workers = {workers}\n{head}"
     sources = sources.partition("[http]")[0]
     (folder / "daemon.toml").write_text(
         f"{head}{''.join(copies)}[sources.{sources}[http]\nport = 0\n"
@@ -124,72 +139,79 @@ def write_copies(original, folder, names):
     return folder / "daemon.toml"
 
 
-async def counts(clients):
-    """Each feeder's estimates so far, and every metric summed over the daemons."""
+async def counts(http):
+    """Each feeder's estimates so far, and some totals."""
     estimates, totals = defaultdict(float), defaultdict(float)
     signs = {"feederscope_cycles_total": 1, "feederscope_cycle_failures_total": -1}
-    for http in clients:
-        for family in text_string_to_metric_families((await http.get("/metrics")).text):
-            for name, labels, value, *_ in family.samples:
-                if name in signs:
-                    estimates[labels["feeder"]] += signs[name] * value
-                if name in ("process_cpu_seconds_total", "process_resident_memory_bytes"):
-                    totals[name] += value
-                totals["lost"] += value * (name == "feederscope_results_lost_total")
-    return time.monotonic(), estimates, totals
+    for family in text_string_to_metric_families((await http.get("/metrics")).text):
+        for name, labels, value, *_ in family.samples:
+            if name in signs:
+                estimates[labels["feeder"]] += signs[name] * value
+            totals[name.removeprefix("feederscope_")] += value
+    return estimates, totals
 
 
-async def load(bench, paths, duration_s):
-    """The counts before and after, and the readings that each daemon received in all."""
-    async with AsyncExitStack() as daemons:
+async def load(bench, path, duration_s):
+    async with AsyncExitStack() as daemon:
         async with Lab(bench) as lab:
             running = asyncio.create_task(lab.run())
-            starts = (daemons.enter_async_context(daemon_process(path)) for path in paths)
-            clients = [http for _, http in await asyncio.gather(*starts)]
+            _, http = await daemon.enter_async_context(daemon_process(path))
             for _ in range(LONGEST_START_S // 2):
                 await asyncio.sleep(2)
-                if min((await counts(clients))[1].values()) >= 1:
+                if min((await counts(http))[0].values()) >= WARM_UP_ROUNDS:
                     break
-            before = await counts(clients)
-            await asyncio.sleep(duration_s)
-            after = await counts(clients)
+            asked_s, before = time.time(), (await counts(http))[1]
+            started_s, lab_s = time.time(), time.process_time()
+            await asyncio.sleep(duration_s + 1)
+            lab_cores = (time.process_time() - lab_s) / (duration_s + 1)
+            took_s, after = time.time() - asked_s, (await counts(http))[1]
             running.cancel()
             await asyncio.wait([running])
         await asyncio.sleep(2)  # for the last readings to arrive
-        return before, after, [(await scrape(http))["readings_total"] for http in clients]
+        received = (await scrape(http))["readings_total"]
+    used = {name: after[name] - before[name] for name in after}
+    return Load(math.ceil(started_s), took_s, used, after, lab_cores, received)
 
 
-def fleet(starter, folder, feeders, daemons, duration_s):
-    groups = [[f"copy{k}" for k in range(first, feeders, daemons)] for first in range(daemons)]
-    paths = [
-        write_copies(starter.daemon, folder / f"{daemons}-{names[0]}", names) for names in groups
-    ]
-    before, after, received = asyncio.run(load(starter.bench, paths, duration_s))
-    took_s = after[0] - before[0]
-    cycles = np.array([after[1][name] - before[1][name] for name in after[1]])
-    cpu_s = after[2]["process_cpu_seconds_total"] - before[2]["process_cpu_seconds_total"]
+def stored(path, names, first_s, duration_s):
+    """Each feeder's estimates and advices in the history, among the cycles that were due."""
+    span = [datetime.fromtimestamp(first_s + s - EARLY_S, UTC) for s in (0, duration_s)]
+
+    def count(name, kind):
+        entries = read_history(path.with_name("history.sqlite"), name, kind, *span)
+        return sum(not entry.summary["failure"] for entry in entries)
+
+    return np.array([[count(name, kind) for name in names] for kind in ("cycle", "advice")])
+
+
+def fleet(starter, folder, feeders, workers, duration_s):
+    names = [f"copy{k}" for k in range(feeders)]
+    path = write_copies(starter.daemon, folder / f"{feeders}-{workers}", names, workers)
+    run = asyncio.run(load(starter.bench, path, duration_s))
+    cycles, advices = stored(path, names, run.first_s, duration_s)
+    cores = run.used["process_cpu_seconds_total"] / run.took_s
     unrecorded = 0
-    for path, names, count in zip(paths, groups, received, strict=True):
-        for name in (names[0], names[-1]):
-            frames = read_frames(path.with_name("recording.sqlite"), name)
-            unrecorded += count - sum(len(frame.samples) for frame in frames)
+    for name in (names[0], names[-1]):
+        frames = read_frames(path.with_name("recording.sqlite"), name)
+        unrecorded += run.received - sum(len(frame.samples) for frame in frames)
     return (
         feeders,
-        daemons,
-        f"{cycles.mean() / took_s:.0%}",
-        f"{cycles.min():.0f} to {cycles.max():.0f}",
-        f"{1000 * cpu_s / max(cycles.sum(), 1):.0f}",
-        f"{cpu_s / took_s:.2f}",
-        f"{after[2]['process_resident_memory_bytes'] / 2**20:.0f}",
-        f"{unrecorded:.0f}, {after[2]['lost']:.0f}",
+        f"{run.totals['workers']:.0f}",
+        f"{cycles.mean() / duration_s:.1%}",
+        f"{cycles.min()} to {cycles.max()}",
+        f"{advices.sum() / max(cycles.sum(), 1):.0%}",
+        f"{1000 * run.used['process_cpu_seconds_total'] / max(run.used['cycles_total'], 1):.1f}",
+        f"{cores:.2f}, {run.lab_cores:.2f}",
+        f"{run.totals['process_resident_memory_bytes'] / 2**20:.0f}",
+        f"{unrecorded:.0f}, {run.totals['results_lost_total']:.0f}",
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--feeders", type=int, default=100)
-    parser.add_argument("--daemons", type=int, nargs="*", default=[1, 2])
-    parser.add_argument("--duration", type=float, default=30, help="in seconds, of each run")
+    parser.add_argument("--feeders", type=int, nargs="*", default=[100])
+    parser.add_argument("--workers", type=int, nargs="+", default=[None])
+    parser.add_argument("--duration", type=int, default=30, help="in seconds, of each run")
     arguments = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemons are stopped
     logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # it reports each offer of MQTT 5
@@ -199,13 +221,12 @@ def main():
         costs = stage_costs(starter.bench, load_site(starter.daemon))
         rows = [(name, f"{ms:.1f}", f"{ms / costs[ESTIMATE]:.2f}") for name, ms in costs.items()]
         table(("Stage", "Processor time, ms", "Times the estimate"), rows)
-        header = ("Feeders", "Daemons", "Cycles completed", "Cycles of a feeder", "ms a cycle")
+        header = ("Feeders", "Workers", "Cycles completed", "Cycles of a feeder", "With advice")
+        costs = ("ms a cycle", "Cores of the daemon, and the lab", "Memory, MB")
+        runs = product(arguments.feeders, arguments.workers)
         table(
-            (*header, "Cores", "Memory, MB", "Readings and results lost"),
-            (
-                fleet(starter, folder, arguments.feeders, daemons, arguments.duration)
-                for daemons in arguments.daemons
-            ),
+            (*header, *costs, "Readings and results lost"),
+            (fleet(starter, folder, *each, arguments.duration) for each in runs),
         )
 
 

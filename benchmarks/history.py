@@ -14,6 +14,7 @@ import argparse
 import tempfile
 import time
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -23,7 +24,7 @@ from benchmarks.common import machine, table  # isort: skip
 import numpy as np
 
 from benchmarks.soak import write_site
-from feederscope.adapters.results import CycleResult, for_storage
+from feederscope.adapters.results import CycleResult
 from feederscope.network.model.channel import Channel
 from feederscope.services.acquisition.latest_values import LatestValues, signals_of
 from feederscope.services.acquisition.samples import SAMPLE
@@ -57,7 +58,9 @@ def results_of(bench, feeder, cycles, advises):
         started = time.process_time()
         result = cycle.run(latest.intake(now))
         taken_s.append(time.process_time() - started)
-        results += map(for_storage, [result, adviser.advise(result)] if advises else [result])
+        results.append(replace(result, estimate=None, flow=None))
+        if advises:
+            results.append(replace(adviser.advise(result), advice=None))
     return results, np.median(taken_s)
 
 

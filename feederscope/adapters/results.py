@@ -2,15 +2,16 @@
 
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from feederscope.errors import SolveError
 from feederscope.estimator.findings import Finding
 from feederscope.estimator.result import Estimate
 from feederscope.files.output import Table
 from feederscope.network.model.channel import Channel
+from feederscope.numerics.arrays import Bools, Floats
 from feederscope.optimizer import Advice
 from feederscope.powerflow import State
 
@@ -34,9 +35,30 @@ class Failure(NamedTuple):
         return cls("internal_error", f"{type(error).__name__}: {error}")
 
 
+class Supply(NamedTuple):
+    """What the console draws of an estimate, besides its tables."""
+
+    closed: Bools
+    """Each contact of the circuit."""
+    phase_v_pu: Floats
+    outages: list[dict[str, Any]]
+
+
+class Comparison(NamedTuple):
+    """What the console shows of the load flows before and after an advice."""
+
+    before: Mapping[str, float | None]
+    after: Mapping[str, float | None]
+    values_after: list[float | None]
+    """Of the violations."""
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class CycleResult:
-    """One cycle of one feeder. It has either an estimate or a failure."""
+    """One cycle of one feeder. It has either an estimate or a failure.
+
+    In the daemon, `estimate` and `flow` stay with the feeder's worker, and sinks get `supply`.
+    """
 
     feeder: str
     time: datetime
@@ -52,6 +74,10 @@ class CycleResult:
     figures: Figures = field(default_factory=dict)
     unheard: tuple[str, ...] = ()
     """The sources that are still waited for, as the daemon has only just started."""
+    doubt: str = ""
+    """Why the estimate is not fit to act on."""
+    rejected: tuple[Channel, ...] = ()
+    supply: Supply | None = None
     _branches: list[Table] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -78,7 +104,10 @@ class CycleResult:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class AdviceResult:
-    """The corrective OPF of the cycle at `time`. It has either advice or a failure."""
+    """The corrective OPF of the cycle at `time`. It has either advice or a failure.
+
+    In the daemon, `advice` stays with the feeder's worker, and sinks get `comparison`.
+    """
 
     feeder: str
     time: datetime
@@ -87,14 +116,9 @@ class AdviceResult:
     failure: Failure | None = None
     advice: Advice | None = None
     figures: Figures = field(default_factory=dict)
+    comparison: Comparison | None = None
+    """If there is a violation or an action."""
 
 
 Result: TypeAlias = CycleResult | AdviceResult
 Sink: TypeAlias = Callable[[Result], None]
-
-
-def for_storage(result: Result) -> Result:
-    """What is stored of a result. It holds no factorisation, so it can wait in a queue."""
-    if isinstance(result, AdviceResult):
-        return replace(result, advice=None)
-    return replace(result, estimate=None, flow=None)

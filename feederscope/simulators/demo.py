@@ -11,7 +11,7 @@ from pathlib import Path
 from feederscope.adapters.results import AdviceResult, CycleResult, Result
 from feederscope.files.output import write_text
 from feederscope.services.config.loader import Site, load_site
-from feederscope.services.cycle.summary import describe
+from feederscope.services.cycle.summary import describe, violations
 from feederscope.services.daemon import feeder_loop as runner
 from feederscope.services.daemon.daemon import Daemon
 from feederscope.simulators.bench import Bench
@@ -135,9 +135,9 @@ class _Narrator:
 
 
 def _subject_of(result: AdviceResult) -> object:
-    if result.advice is None:
-        return result.failure and result.failure.cause
-    return [worst.element for worst in result.advice.violations[:1]]
+    if result.failure:
+        return result.failure.cause
+    return [worst.element for worst in violations(result)[:1]]
 
 
 def _has_heard_all(result: CycleResult) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from feederscope.powerflow import PowerFlow
 from feederscope.services.acquisition.latest_values import LatestValues
 from feederscope.services.acquisition.samples import SAMPLE
+from feederscope.services.config.loader import load_site
 from feederscope.services.cycle.pipeline import Adviser, Cycle
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
@@ -64,6 +65,11 @@ def write_site(folder, port=1883, more_config="", more_points=""):
     (folder / "points.csv").write_text(POINTS.format(topic=folder.name) + more_points)
     (folder / "daemon.toml").write_text(CONFIG.replace("{port}", str(port)) + more_config)
     return folder / "daemon.toml"
+
+
+def with_workers(path, count, keys=""):
+    path.write_text(f"workers = {count}\n{keys}\n{path.read_text()}")
+    return load_site(path)
 
 
 def true_values(feeder, point=None, **operation):

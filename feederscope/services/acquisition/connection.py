@@ -4,43 +4,25 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from feederscope.adapters.protocols import SourceSettings
 from feederscope.adapters.source import FIRST_RETRY_S, LONGEST_RETRY_S, Batch, Dropped, Source
 from feederscope.estimator.measurements.readings import QUALITIES
-from feederscope.services.acquisition.latest_values import signals_of
-from feederscope.services.acquisition.samples import SAMPLE, Samples
-from feederscope.services.config.point_list import Point
+from feederscope.services.acquisition.inbox import Inbox
 from feederscope.services.runtime.logs import Throttle, one_line
 from feederscope.services.runtime.metrics import Metrics
 
+_QUALITY = {name: index for index, name in enumerate(QUALITIES)}
+
 _log = logging.getLogger(__name__)
-
-
-class Inbox:
-    """A feeder's samples since its last cycle. Only the event loop touches it."""
-
-    def __init__(self, points: Sequence[Point]) -> None:
-        self.points = points
-        self.signals = signals_of(points)
-        self.rows: list[tuple[float, ...]] = []
-
-    def empty(self) -> Samples:
-        rows, self.rows = self.rows, []
-        return np.array(rows, SAMPLE)
 
 
 class SourceConnection:
     """One source and its health."""
 
-    def __init__(
-        self, name: str, settings: SourceSettings, inboxes: Sequence[Inbox], metrics: Metrics
-    ) -> None:
+    def __init__(self, name: str, settings: SourceSettings, inbox: Inbox, metrics: Metrics) -> None:
         self.name, self.protocol = name, settings.protocol
         self.tried = asyncio.Event()
         """Set once the first attempt to connect has ended, either way."""
@@ -51,8 +33,8 @@ class SourceConnection:
         self.last_drop: str | None = None
         self._made, self._heard = time.monotonic(), -math.inf
 
-        self.route(inboxes)
-        self._settings, self._signals = settings, self._signals_in(inboxes)
+        self.route(inbox)
+        self._settings, self._signals = settings, self._signals_in(inbox)
         self._source: Source = partial(settings.connect, self._signals)
         self._reading_count = metrics.readings.labels(self.protocol)
         self._drop_count = metrics.dropped.labels(name)
@@ -65,33 +47,27 @@ class SourceConnection:
 
     @property
     def is_used(self) -> bool:
-        return bool(self._routes)
+        return bool(self._numbers)
 
     @property
     def was_heard(self) -> bool:
         return math.isfinite(self._heard)
 
-    def serves(self, settings: SourceSettings, inboxes: Sequence[Inbox]) -> bool:
+    def serves(self, settings: SourceSettings, inbox: Inbox) -> bool:
         """Whether this connection can stay as it is under another configuration."""
-        return settings == self._settings and set(self._signals_in(inboxes)) == set(self._signals)
+        return settings == self._settings and set(self._signals_in(inbox)) == set(self._signals)
 
-    def route(self, inboxes: Sequence[Inbox]) -> None:
-        self._routes: dict[str, list[tuple[Inbox, int]]] = {}
-        for inbox in inboxes:
-            for index, (source, key) in enumerate(inbox.signals):
-                if source == self.name:
-                    self._routes.setdefault(key, []).append((inbox, index))
-        self.patience_s = min((p.max_age_s for p in self._points_in(inboxes)), default=math.inf)
+    def route(self, inbox: Inbox) -> None:
+        self._inbox, self._numbers = inbox, inbox.numbers.get(self.name, {})
+        points = inbox.points.get(self.name, ())
+        self.patience_s = min((point.max_age_s for point in points), default=math.inf)
 
-    def _points_in(self, inboxes: Sequence[Inbox]) -> list[Point]:
-        return [point for inbox in inboxes for point in inbox.points if point.source == self.name]
-
-    def _signals_in(self, inboxes: Sequence[Inbox]) -> list[Any]:
-        return list(dict.fromkeys(point.signal for point in self._points_in(inboxes)))
+    def _signals_in(self, inbox: Inbox) -> list[Any]:
+        return list(dict.fromkeys(point.signal for point in inbox.points.get(self.name, ())))
 
     async def run(self) -> None:
         """Listen until cancelled, connecting again after any failure, ever more slowly."""
-        if not self._routes:
+        if not self.is_used:
             self.error = "no point uses it"
             self.tried.set()
             return
@@ -132,9 +108,7 @@ class SourceConnection:
             readings += 1
             key, value, quality, *times_s = item
             is_usable |= quality != "bad"
-            fields = (value, QUALITIES.index(quality), *times_s)
-            for inbox, index in self._routes[key]:
-                inbox.rows.append((index, *fields))
+            self._inbox.rows.append((self._numbers[key], value, _QUALITY[quality], *times_s))
         if is_usable:
             self._heard = time.monotonic()
         if readings:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,7 @@ from feederscope.estimator.measurements.readings import QUALITIES, Scan
 from feederscope.files.output import Table
 from feederscope.network.model.channel import DISCRETE, ENERGY
 from feederscope.numerics.arrays import Bools, Floats, Ints
+from feederscope.numerics.jit import jit
 from feederscope.services.acquisition.samples import SAMPLE, Samples
 from feederscope.services.config.loader import Feeder
 from feederscope.services.config.point_list import Point
@@ -21,6 +24,8 @@ LEAST_SIGMA = 0.01
 """For a point with `sigma_pct` alone, which would otherwise be exact when it reads zero."""
 
 _BAD = QUALITIES.index("bad")
+_QUALITY_NAMES = np.array(QUALITIES, object)
+_LEFT_OUT = np.array(["", "superseded", "expired", "unknown_age", "no_data"], object)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -29,15 +34,23 @@ class Intake:
 
     scan: Scan
     origin: Table
-    left_out: NDArray[np.str_]
+    left_out: NDArray[np.object_]
     """Why a reading was not offered to the estimator; blank if it was."""
     ordered_kvar: Mapping[str, float] = field(default_factory=dict)
     """The set-point of each DER that is under orders, and so off its curve."""
 
     @classmethod
     def of(cls, scan: Scan) -> "Intake":
-        quality = np.array(QUALITIES)[scan.quality]
-        return cls(scan, {"quality": quality, "age_s": scan.age_s}, np.full(len(scan), ""))
+        origin: Table = {"quality": _QUALITY_NAMES[scan.quality], "age_s": scan.age_s}
+        return cls(scan, origin, np.full(len(scan), "", object))
+
+
+class Snapshot(NamedTuple):
+    """The latest-value table at one instant, with a row for each signal."""
+
+    held: Samples
+    since_s: Floats
+    """When each signal was first seen at its present value."""
 
 
 def signals_of(points: Sequence[Point]) -> tuple[tuple[str, str], ...]:
@@ -53,7 +66,48 @@ def renumbered(samples: Samples, signal_now: Ints) -> Samples:
 
 
 class LatestValues:
-    """Every scan lists every point, so that the estimator's structure never changes."""
+    """The latest sample of each of a feeder's signals."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder, self.signals = feeder, signals_of(feeder.points)
+        self._held = np.zeros(len(self.signals), SAMPLE)
+        self._held[:] = (0, math.nan, _BAD, math.nan, math.nan, math.nan)
+        self._since_s = np.full(len(self.signals), math.nan)
+        self.update(self._held[:0])  # so that no later call waits for the compiler
+
+    def held(self) -> Samples:
+        """The latest sample of each signal that has been heard."""
+        return self._held.compress(np.isfinite(self._held["arrival_s"]))
+
+    def update(self, samples: Samples) -> None:
+        """Take samples in their order of arrival. A dated one never replaces a newer one."""
+        _keep_newest(self._held, self._since_s, samples)
+
+    def snapshot(self) -> Snapshot:
+        # As bytes, since NumPy copies records field by field.
+        return Snapshot(self._held.view(np.uint8).copy().view(SAMPLE), self._since_s.copy())
+
+    def intake(self, time: datetime, ordered_kvar: Mapping[str, float] | None = None) -> Intake:
+        return self._scanner.intake(self.snapshot(), time, ordered_kvar)
+
+    @cached_property
+    def _scanner(self) -> "Scanner":
+        return Scanner(self._feeder)
+
+
+@jit
+def _keep_newest(held: Samples, since_s: Floats, samples: Samples) -> None:
+    for sample in samples:
+        signal, time_s, arrival_s = sample["signal"], sample["held_s"], sample["arrival_s"]
+        is_dated = UNKNOWN_AGE < time_s < arrival_s
+        if not (is_dated and time_s < held[signal]["held_s"] <= arrival_s):
+            if sample["value"] != held[signal]["value"]:
+                since_s[signal] = time_s
+            held[signal] = sample
+
+
+class Scanner:
+    """Makes a feeder's scans. Each lists every point, so the estimator keeps its structure."""
 
     def __init__(self, feeder: Feeder) -> None:
         points = feeder.points
@@ -66,31 +120,11 @@ class LatestValues:
         ).T
         self._interval_s = np.array([point.interval_s for point in points])
         self._switching = _Switching(feeder)
-        self._held = np.zeros(len(index), SAMPLE)
-        self._held[:] = (0, math.nan, _BAD, math.nan, math.nan, math.nan)
-        self._since_s = np.full(len(index), math.nan)
-        """When each signal was first seen at its present value."""
 
-    def held(self) -> Samples:
-        """The latest sample of each signal that has been heard."""
-        return self._held.compress(np.isfinite(self._held["arrival_s"]))
-
-    def update(self, samples: Samples) -> None:
-        """Take samples in their order of arrival. A dated one never replaces a newer one."""
-        newest: dict[int, int] = {}
-        held_s = self._held["held_s"].tolist()
-        values = self._held["value"].tolist()
-        columns = samples[["signal", "value", "held_s", "arrival_s"]].tolist()
-        for row, (signal, value, time_s, arrival_s) in enumerate(columns):
-            overtaken = UNKNOWN_AGE < time_s < arrival_s and time_s < held_s[signal] <= arrival_s
-            if not overtaken:
-                if value != values[signal]:
-                    self._since_s[signal] = time_s
-                newest[signal], held_s[signal], values[signal] = row, time_s, value
-        self._held[list(newest)] = samples[list(newest.values())]
-
-    def intake(self, time: datetime, ordered_kvar: Mapping[str, float] | None = None) -> Intake:
-        held = self._held[self._signal]
+    def intake(
+        self, latest: Snapshot, time: datetime, ordered_kvar: Mapping[str, float] | None = None
+    ) -> Intake:
+        held = latest.held.take(self._signal)
         with np.errstate(over="ignore", invalid="ignore"):
             value = held["value"] * self._scale + self._offset
             sigma = np.hypot(self._sigma, value * self._sigma_pct / 100)
@@ -100,16 +134,13 @@ class LatestValues:
         age_s = np.abs(time.timestamp() - held["held_s"])
         expired = age_s > self._max_age_s
         valid = (held["quality"] != _BAD) & ~expired
-        superseded = self._switching.superseded(value, held, valid, self._since_s[self._signal])
-        left_out = np.select(
-            [np.isnan(age_s), expired & np.isinf(age_s), expired, superseded],
-            ["no_data", "unknown_age", "expired", "superseded"],
-            "",
-        )
-        offered = left_out == ""
+        superseded = self._switching.superseded(value, held, valid, latest.since_s[self._signal])
+        reason = superseded.astype(np.int64)  # an index into `_LEFT_OUT`
+        reason[expired], reason[expired & np.isinf(age_s)], reason[np.isnan(age_s)] = 2, 3, 4
+        left_out, offered = _LEFT_OUT[reason], reason == 0
         quality = np.where(offered, held["quality"], _BAD).astype(np.int64)
         origin: Table = {
-            "quality": np.array(QUALITIES)[held["quality"]],
+            "quality": _QUALITY_NAMES[held["quality"]],
             "age_s": np.where(np.isfinite(age_s), age_s, math.nan),
             "source": self._sources,
             "source_time": _times(held["source_s"]),

@@ -13,9 +13,15 @@ from feederscope.services.control.inhibits import Inhibits
 from feederscope.services.cycle.feeder_status import LatestResults
 from feederscope.services.runtime.metrics import Metrics
 from feederscope.services.runtime.priority import Priority
-from feederscope.services.scheduling.planner import ScheduleRunner
+from feederscope.services.scheduling.rolling import ScheduleResult
 from feederscope.services.storage.event_log import Journal
 from feederscope.services.storage.result_queries import Archive
+from feederscope.services.studies.questions import Ask
+
+
+@dataclass(slots=True)
+class RollingSchedule:
+    latest: ScheduleResult | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,7 +31,9 @@ class FeederRuntime:
     feeder: Feeder
     latest_results: LatestResults
     dispatcher: Dispatcher
-    horizon: ScheduleRunner | None
+    horizon: RollingSchedule | None
+    ask: Ask
+    """For what only the estimate itself can tell, which stays with the feeder's worker."""
 
     @property
     def name(self) -> str:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from feederscope.files.output import Table
-from feederscope.network.compiled.circuit import OperatingPoint
 from feederscope.network.compiled.topology import Topology
 from feederscope.network.diagram.layout import layout
 from feederscope.network.model.branches import Capacitor, Line
@@ -22,7 +21,7 @@ from feederscope.network.model.graph import Branch, branches_of
 from feederscope.network.model.ieee1547 import reactive_capability_kvar
 from feederscope.network.model.nodes import reported_name, terminals
 from feederscope.network.model.wiring import phase_name
-from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.arrays import Bools, Floats, Ints
 from feederscope.optimizer.common.limits import ResolvedLimits
 from feederscope.powerflow.phase_voltages import phase_voltages
 from feederscope.services.config.loader import Feeder
@@ -108,9 +107,9 @@ class Diagram:
             self._matched = kept = labels, flow, row, np.array(amps)
         return kept[1:]
 
-    def closed(self, point: OperatingPoint) -> Floats:
-        """The share of each branch's poles that are closed."""
-        is_open = np.bincount(self._contact_pole, ~point.closed[self._contact]) > 0
+    def closed(self, contacts: Bools) -> Floats:
+        """The share of each branch's poles that are closed, given which contacts are."""
+        is_open = np.bincount(self._contact_pole, ~contacts[self._contact]) > 0
         count = len(self._names)
         opened = np.bincount(self._pole_row, is_open, count)
         share: Floats = 1 - opened / np.bincount(self._pole_row, minlength=count).clip(1)
@@ -148,7 +147,7 @@ class Diagram:
             "far": [index[far] for _, _, far in self._spans],
             "phases": list(map(_phases, branches)),
             "length_km": [round(float(getattr(each, "length_km", 0)), 5) for each in branches],
-            "normally_closed": self.closed(self._circuit.nominal).round(2).tolist(),
+            "normally_closed": self.closed(self._circuit.nominal.closed).round(2).tolist(),
         }
 
     def _devices(self) -> dict[str, list[Any]]:

@@ -86,8 +86,6 @@ class State(Feeder):
     def with_tables(cls, status: Status, names: Collection[TableName]) -> Self:
         last, good = status.last, status.good
         tables = {**(good.tables if good else {}), **(last.tables if last else {})}
-        if good and "branches" in names:
-            tables["branches"] = good.branches()
         return cls(
             **dict(Feeder.of(status)),
             findings=summarise(good)["findings"] if good else [],

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from typing import Annotated, Any, Generic, TypeVar
@@ -13,7 +14,9 @@ from feederscope.files.times import format_time
 from feederscope.services.api import documents, pictures
 from feederscope.services.api.context import Context, FeederRuntime
 from feederscope.services.api.diagram import Diagram
+from feederscope.services.cycle.feeder_status import Status
 from feederscope.services.storage.results import Entry
+from feederscope.services.studies import questions
 from feederscope.services.studies.calibration import Calibrator
 from feederscope.services.studies.model_fit import model_fit
 from feederscope.services.studies.runner import StudyRunner
@@ -49,9 +52,10 @@ class FeederCache:
         self.calibrator = Calibrator(
             runtime.feeder, context.site.config.recording.path, lambda: self.is_retired
         )
-        self.model_fit = Latest(lambda estimate: model_fit(estimate, self.studies.solve))
+        self.model_fit = Latest(lambda _cycle: self._model_fit())
+        self._with_branches = Latest(lambda _cycle: runtime.ask(questions.with_branches))
         self._cycle = Latest(lambda last, good: pictures.of_cycle(self.diagram, last, good))
-        self._advice = Latest(lambda advice: pictures.of_advice(self.diagram, advice))
+        self._advice = Latest(pictures.of_advice)
 
     @cached_property
     def diagram(self) -> Diagram:
@@ -84,6 +88,18 @@ class FeederCache:
             "last_event": events[0].id if events else 0,
             "schedule": plan and {"time": planned},
         }
+
+    def status_with_branches(self) -> Status:
+        """With the table `branches` in its estimate, unless the feeder's worker has failed."""
+        status = self.runtime.latest_results.read()
+        if not (status.good and (good := self._with_branches.of(status.good))):
+            return status
+        return replace(status, good=good, last=good if status.last is status.good else status.last)
+
+    def _model_fit(self) -> documents.ModelFit | None:
+        if (fit := self.runtime.ask(questions.fit)) is None:
+            return None
+        return documents.ModelFit(**model_fit(fit, self.studies.solve))
 
     def control(self) -> documents.Control:
         return documents.Control.of(self.runtime.dispatcher)

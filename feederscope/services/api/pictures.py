@@ -9,15 +9,13 @@ import numpy as np
 from feederscope.adapters.results import AdviceResult, CycleResult
 from feederscope.files.output import Table
 from feederscope.files.times import format_time
-from feederscope.network.compiled.circuit import Circuit, OperatingPoint
-from feederscope.numerics.arrays import Floats
-from feederscope.optimizer.reconfiguration import outages
+from feederscope.network.compiled.circuit import Circuit
+from feederscope.numerics.arrays import Bools, Floats
 from feederscope.powerflow import State
 from feederscope.services.api.diagram import Diagram
 from feederscope.services.cycle.summary import columns, summarise
 from feederscope.services.storage.results import Entry
 from feederscope.services.storage.saved_case import stored_statuses
-from feederscope.services.studies.comparison import figures_of
 
 _DIGITS = {
     **dict.fromkeys(("v_pu", "phase_v_pu", "sigma_pu", "closed"), 4),
@@ -48,17 +46,17 @@ BLANK: dict[str, Any] = {
 def of_cycle(diagram: Diagram, last: CycleResult, good: CycleResult | None) -> dict[str, Any]:
     """The last estimate, with the readings and the failure of the last cycle."""
     picture = BLANK | {"failure": summarise(last)["failure"]}
-    if good is None or good.estimate is None:
+    if good is None or good.supply is None:
         return picture | {"tables": _tables({"readings": last.readings})}
     summary = summarise(good)
     return picture | {
         "time": format_time(good.time),
         "figures": summary["figures"],
         "findings": summary["findings"],
-        "doubt": good.estimate.doubt,
-        **_drawn(diagram, good.tables, good.estimate.point, good.estimate.phase_v_pu),
+        "doubt": good.doubt,
+        **_drawn(diagram, good.tables, good.supply.closed, good.supply.phase_v_pu),
         "tables": _tables({**good.tables, "readings": last.readings}),
-        "outages": [each._asdict() for each in outages(good.estimate, good.findings)],
+        "outages": good.supply.outages,
     }
 
 
@@ -71,7 +69,7 @@ def of_entry(
     if "voltages" in cycle.tables:
         point = stored_statuses(circuit, cycle.tables)
         picture |= _drawn(
-            diagram, cycle.tables, point, diagram.phase_v_pu(cycle.tables["voltages"])
+            diagram, cycle.tables, point.closed, diagram.phase_v_pu(cycle.tables["voltages"])
         )
     if advice is not None:
         picture["advice"] = _advice(advice.time, advice.summary, advice.tables)
@@ -83,20 +81,21 @@ def of_state(diagram: Diagram, state: State) -> dict[str, Any]:
     branches = state.branches()
     flows = {name: column[branches["terminal"] == 1] for name, column in branches.items()}
     drawn = _drawn(
-        diagram, {"voltages": state.voltages(), "flows": flows}, state.point, state.phase_v_pu
+        diagram,
+        {"voltages": state.voltages(), "flows": flows},
+        state.point.closed,
+        state.phase_v_pu,
     )
     return drawn | {"tables": _tables({"controls": state.controls(), "ders": state.ders()})}
 
 
-def of_advice(diagram: Diagram, result: AdviceResult) -> dict[str, Any]:
+def of_advice(result: AdviceResult) -> dict[str, Any]:
     """A `documents.ComparedAdvice`."""
-    document = _advice(result.time, summarise(result), result.tables)
-    if advice := result.advice:
-        limits = diagram.limits.of(advice.after)
-        after = [limits.value_of(violation, advice.after) for violation in advice.violations]
-        document["tables"]["violations"]["after"] = after
-        if advice.violations or advice.actions:
-            document |= {"before": figures_of(advice.before), "after": figures_of(advice.after)}
+    document, comparison = _advice(result.time, summarise(result), result.tables), result.comparison
+    if not result.failure:
+        document["tables"]["violations"]["after"] = comparison.values_after if comparison else []
+    if comparison:
+        document |= {"before": comparison.before, "after": comparison.after}
     return document
 
 
@@ -108,7 +107,7 @@ def _advice(
 
 
 def _drawn(
-    diagram: Diagram, tables: Mapping[str, Table], point: OperatingPoint, phase_v_pu: Floats
+    diagram: Diagram, tables: Mapping[str, Table], closed: Bools, phase_v_pu: Floats
 ) -> dict[str, Any]:
     voltages = tables["voltages"]
     flows = tables.get("flows", dict.fromkeys(("element", "phase", "amps"), ()))
@@ -117,7 +116,7 @@ def _drawn(
     }
     if (np.abs(phase_v_pu - nodes["v_pu"]) > _SAME_PU).any():
         nodes["phase_v_pu"] = np.where(np.isnan(phase_v_pu), nodes["v_pu"], phase_v_pu)
-    branches = {"loading_pct": diagram.loading_pct(flows), "closed": diagram.closed(point)}
+    branches = {"loading_pct": diagram.loading_pct(flows), "closed": diagram.closed(closed)}
     return {"nodes": _rounded(nodes), "branches": _rounded(branches)}
 
 

@@ -10,7 +10,8 @@ from feederscope.errors import unknown
 Severity: TypeAlias = Literal["info", "warning", "critical"]
 
 _KINDS: dict[Severity, str] = {
-    "critical": "low_voltage high_voltage overload dead_section no_estimate command_failed",
+    "critical": "low_voltage high_voltage overload dead_section no_estimate command_failed "
+    "worker_failed",
     "warning": "limit inconsistent bad_meter ambiguous_readings wrong_status wrong_tap "
     "suspected_outage der_off_curve no_load_flow no_schedule source_down source_silent "
     "spool storage slow_cycles unobservable",

@@ -189,6 +189,10 @@ class Config(Settings):
 
     format: Literal[1] = 1
     cycle_s: Seconds = 1.0
+    workers: int | None = Field(default=None, ge=0, le=1024)
+    """The processes that run the feeders. With 0 they run in the daemon's own."""
+    hung_after_s: Seconds = 60.0
+    """A worker process is restarted when one of its cycles has taken this long."""
     feeders: list[FeederSettings] = Field(min_length=1)
     sources: dict[str, SourceSettings]
     # Empty tables, and not instances, so that the default paths too lie beside the file.

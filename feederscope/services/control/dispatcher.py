@@ -6,7 +6,7 @@ import threading
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from datetime import datetime
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from feederscope.adapters.source import honour_cancellation
@@ -26,9 +26,10 @@ from feederscope.services.control.command_log import (
     SetPointChange,
 )
 from feederscope.services.control.inhibits import Inhibit, Inhibits
-from feederscope.services.control.proposals import Proposal, Proposer
+from feederscope.services.control.load_flow_check import LoadFlowCheck
+from feederscope.services.control.proposals import Proposal, Review, ReviewRequest
 from feederscope.services.control.sender import RefusedError, Sender
-from feederscope.services.control.setpoint_changes import FieldState
+from feederscope.services.control.setpoint_changes import ChangePlanner, FieldState
 from feederscope.services.cycle.feeder_status import LatestResults, Status
 from feederscope.services.storage.event_log import Journal
 
@@ -60,7 +61,8 @@ class _Settling(NamedTuple):
 class Dispatcher:
     """One feeder's command path.
 
-    `review` belongs to one thread, the coroutines to the event loop, and the rest to any thread.
+    The coroutines belong to the event loop, and the rest to any thread. Its `Proposer` runs where
+    the estimate is: that gets a `review_request` with each cycle, and answers through `offer`.
     """
 
     def __init__(
@@ -68,7 +70,6 @@ class Dispatcher:
         feeder: Feeder,
         config: Config,
         latest_results: LatestResults,
-        limits: ResolvedLimits,
         journal: Journal,
         inhibits: Inhibits,
         count: Callable[[Outcome], None] = lambda _: None,
@@ -81,7 +82,6 @@ class Dispatcher:
         self._max_age_s = settings.max_age_s + config.cycle_s
         self._sender = Sender(feeder, config.sources, journal, count)
         self._log, self._points = self._sender.log, self._sender.points
-        self._proposer = Proposer(feeder, limits, self._max_age_s)
         self._lock = threading.Lock()
         self._offer: _Offer | None = None
         self._approval: _Approval | None = None
@@ -148,23 +148,42 @@ class Dispatcher:
         ranges = commandable_ranges(self._feeder, self.tags, self._held_off())
         return Commandable(ranges, {channel: each.value for channel, each in self.orders.items()})
 
-    def review(self) -> None:
-        """Bring the proposal up to date with the newest cycle and advice."""
-        status = self._latest_results.read()
-        cycle, advice, before = status.last, status.advice, self._offer
-        if self._approval or self._is_recovering or not self._has_settled(status):
-            return
-        if not (cycle and cycle.flow and advice and advice.advice):
-            return
-        if advice.time.timestamp() < self._settled_s:
-            return
-        field = FieldState(self.orders, self._unavailable())
-        proposal = self._proposer.review(cycle, advice.advice, field)
+    def review_request(self) -> ReviewRequest | None:
+        """None while commands are under way, or the estimate does not yet show their effect."""
+        if self._approval or self._is_recovering or not self.has_settled():
+            return None
+        return ReviewRequest(FieldState(self.orders, self._unavailable()), self._settled_s)
+
+    def offer(self, review: Review) -> None:
+        """Take the proposer's answer, unless commands have overtaken the request."""
+        proposal = review.proposal
         with self._lock:
-            if not (self._approval or self._settling):
-                self._offer = _Offer(proposal, cycle.time) if proposal else None
+            if self._approval or self._settling or review.settled_s != self._settled_s:
+                return
+            before = self._offer
+            self._offer = _Offer(proposal, review.checked) if proposal else None
         if proposal != (before and before.proposal):
             self._journal.on_change()
+
+    def has_settled(self) -> bool:
+        """Whether the last estimate shows the effect of the last commands.
+
+        A slow meter still shows the violation, which would otherwise be corrected twice.
+        """
+        settling, cycle = self._settling, self._latest_results.read().good
+        if settling is None:
+            return True
+        if cycle is None:
+            return False
+        cycle_s = cycle.time.timestamp()
+        if abs(cycle_s - settling.since_s) < self._settings.settle_s:
+            return False
+        self._awaited = interlocks.awaited(cycle, settling.elements, min(settling.since_s, cycle_s))
+        with self._lock:
+            if self._awaited or self._settling is not settling:
+                return False
+            self._settling, self._settled_s = None, cycle_s
+        return True
 
     async def run(self) -> None:
         """Dispatch until cancelled. In advice mode it returns once it has recovered."""
@@ -252,7 +271,8 @@ class Dispatcher:
         for step in steps[done:]:
             self._check_untagged(step)
         moved = {step.element for step in steps[: done + has_begun] if step.quantity in DISCRETE}
-        reason = interlocks.objection(status, self._max_age_s, self._now_s(), moved)
+        circuit = self._feeder.circuit
+        reason = interlocks.objection(circuit, status, self._max_age_s, self._now_s(), moved)
         if reason := reason or interlocks.change_since(approval.status, status, moved):
             raise RefusedError(reason)
 
@@ -261,7 +281,7 @@ class Dispatcher:
         for channel in self.orders:
             active = self.orders.get(channel)
             if active and channel in self._points and self._is_due_for_release(channel, stop):
-                step = self._proposer.planner.handing_back(channel, active)
+                step = self._planner.handing_back(channel, active)
                 with suppress(RefusedError), self._journal.best_effort():
                     await self._sender.command(
                         step, stop.by, partial(self._check_release, step, stop)
@@ -286,7 +306,8 @@ class Dispatcher:
             raise RefusedError(str(tag))
 
     def _objection(self, status: Status) -> str | None:
-        if objection := interlocks.objection(status, self._max_age_s, self._now_s()):
+        circuit = self._feeder.circuit
+        if objection := interlocks.objection(circuit, status, self._max_age_s, self._now_s()):
             return objection
         offer = self._offer
         if offer and status.trusted_since and offer.checked <= status.trusted_since:
@@ -326,23 +347,11 @@ class Dispatcher:
             self._settling = _Settling(self._now_s(), earlier.union(elements))
             self._offer, self._awaited = None, []
 
-    def _has_settled(self, status: Status) -> bool:
-        """A slow meter still shows the violation, which would otherwise be corrected twice."""
-        settling, cycle = self._settling, status.good
-        if settling is None:
-            return True
-        if cycle is None:
-            return False
-        cycle_s = cycle.time.timestamp()
-        if abs(cycle_s - settling.since_s) < self._settings.settle_s:
-            return False
-        self._awaited = interlocks.awaited(cycle, settling.elements, min(settling.since_s, cycle_s))
-        with self._lock:
-            if self._awaited or self._settling is not settling:
-                return False
-            self._settling, self._settled_s = None, cycle_s
-        self._proposer.forget()
-        return True
+    @cached_property
+    def _planner(self) -> ChangePlanner:
+        feeder = self._feeder
+        limits = ResolvedLimits(feeder.circuit, feeder.settings.limits)
+        return ChangePlanner(feeder, LoadFlowCheck(feeder, limits))
 
     def _now_s(self) -> float:
         return self._journal.clock().timestamp()

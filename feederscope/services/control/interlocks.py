@@ -7,6 +7,7 @@ import numpy as np
 from feederscope.adapters.results import CycleResult
 from feederscope.errors import listed
 from feederscope.estimator.findings import Finding
+from feederscope.network.compiled.circuit import Circuit
 from feederscope.network.model.channel import DISCRETE
 from feederscope.services.cycle.feeder_status import Status
 
@@ -15,7 +16,7 @@ _DOUBTS_OF_POSITION = ("wrong_status", "inferred_status", "wrong_tap")
 
 
 def objection(
-    status: Status, max_age_s: float, now_s: float, moved: Set[str] = frozenset()
+    circuit: Circuit, status: Status, max_age_s: float, now_s: float, moved: Set[str] = frozenset()
 ) -> str | None:
     """Why the estimate cannot be acted on; None if it is recent, consistent and sure.
 
@@ -35,7 +36,7 @@ def objection(
         return "the estimate is not fit to act on"
     if any(channel.element not in moved for channel, _ in cycle.switched):
         return "a switch or tap has just moved"
-    if doubt := next((each for each in cycle.findings if _casts_doubt(each, cycle, moved)), None):
+    if doubt := next((each for each in cycle.findings if _casts_doubt(each, circuit, moved)), None):
         return f"the estimate is in doubt: {doubt.message}"
     return _of_readings(cycle, max_age_s, moved)
 
@@ -71,13 +72,12 @@ def _positions(cycle: CycleResult) -> dict[tuple[str, str, str], int]:
     }
 
 
-def _casts_doubt(finding: Finding, cycle: CycleResult, moved: Set[str]) -> bool:
+def _casts_doubt(finding: Finding, circuit: Circuit, moved: Set[str]) -> bool:
     """Rejected readings that a switch or a tap might explain put that device in doubt too."""
-    if finding.kind not in (*_DOUBTS_OF_POSITION, "ambiguous_readings") or cycle.estimate is None:
+    if finding.kind not in (*_DOUBTS_OF_POSITION, "ambiguous_readings"):
         return finding.kind in _DOUBTS
     if finding.kind in _DOUBTS_OF_POSITION and moved.isdisjoint(finding.elements):
         return True
-    circuit = cycle.estimate.circuit
     movable = {each.name for each in circuit.switches} | {each.name for each in circuit.regulators}
     return not movable.difference(moved).isdisjoint(finding.elements)
 

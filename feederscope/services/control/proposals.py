@@ -4,10 +4,11 @@ The OPF answers each cycle afresh, so its answer follows the meters' noise. A pr
 when the need has lasted, and keeps its steps for as long as the newest load flow bears them out.
 """
 
+import math
 import secrets
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from feederscope.adapters.results import CycleResult
 from feederscope.network.model.channel import DISCRETE
@@ -18,6 +19,7 @@ from feederscope.services.config.loader import Feeder
 from feederscope.services.control.command_log import SetPointChange
 from feederscope.services.control.load_flow_check import LoadFlowCheck
 from feederscope.services.control.setpoint_changes import ChangePlanner, FieldState
+from feederscope.services.cycle.feeder_status import Status
 
 _EXCESSIVE = 1.25
 """A proposal is replaced if it curtails this many times what the newest advice needs."""
@@ -39,6 +41,24 @@ class Proposal:
     id: str = field(default_factory=lambda: secrets.token_hex(8))
 
 
+class ReviewRequest(NamedTuple):
+    """What the dispatcher tells the proposer with each cycle."""
+
+    devices: FieldState
+    settled_s: float
+    """The first cycle to show the effect of the last commands. Earlier advice is void."""
+
+
+class Review(NamedTuple):
+    """The proposer's answer."""
+
+    proposal: Proposal | None
+    checked: datetime
+    """The cycle that bears it out."""
+    settled_s: float
+    """As in the request."""
+
+
 class Proposer:
     """Keeps a feeder's proposal from cycle to cycle, on one thread. It reads no clock."""
 
@@ -46,7 +66,21 @@ class Proposer:
         self._settings, self._longest_gap_s = feeder.settings.dispatch, longest_gap_s
         self._check = LoadFlowCheck(feeder, limits)
         self.planner = ChangePlanner(feeder, self._check)
+        self._settled_s = -math.inf
         self.forget()
+
+    def answer(self, request: ReviewRequest, status: Status) -> Review | None:
+        """A review of the newest cycle and advice; None while there is nothing to judge by."""
+        if request.settled_s != self._settled_s:
+            self._settled_s = request.settled_s
+            self.forget()
+        cycle, advice = status.last, status.advice
+        if not (cycle and cycle.flow and advice and advice.advice):
+            return None
+        if advice.time.timestamp() < request.settled_s:
+            return None
+        proposal = self.review(cycle, advice.advice, request.devices)
+        return Review(proposal, cycle.time, request.settled_s)
 
     def forget(self) -> None:
         self._correction: Proposal | None = None

@@ -40,6 +40,11 @@ class LatestResults:
             elif self._advice_from is not None and result.time >= self._advice_from:
                 self._status = replace(self._status, advice=result)
 
+    def interrupt(self) -> None:
+        """The cycles have stopped, and switching may go unseen, so the advice is withdrawn."""
+        with self._lock:
+            self._status, self._advice_from = replace(self._status, stale=True, advice=None), None
+
     def read(self) -> Status:
         """A cycle that hangs reports no failure, so age too makes the state stale."""
         with self._lock:

@@ -137,6 +137,8 @@ class Cycle:
             switched=self._switched(intake, used & is_discrete),
             figures=cycle_tables.figures(estimate, used),
             unheard=unheard,
+            doubt=estimate.doubt,
+            rejected=estimate.rejected,
         )
 
     def _estimate(self, intake: Intake, is_discrete: Bools) -> Estimate:

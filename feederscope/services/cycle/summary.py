@@ -1,6 +1,7 @@
 """Results as plain data, and as readable lines."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from feederscope.adapters.results import AdviceResult, CycleResult, Result
 from feederscope.errors import listed
 from feederscope.files.output import Table
 from feederscope.network.model.channel import Channel
+from feederscope.optimizer.common.control_variables import Action
+from feederscope.optimizer.common.limits import Violation
 from feederscope.services.runtime.logs import one_line
 
 
@@ -50,20 +53,20 @@ def describe(result: Result) -> str:
 
 
 def _of_cycle(result: CycleResult) -> list[str]:
-    figures, estimate = result.figures, result.estimate
-    if estimate is None:
-        return [f"no estimate: {result.failure.message if result.failure else ''}"]
+    if result.failure:
+        return [f"no estimate: {result.failure.message}"]
+    figures = result.figures
     parts = [f"{figures['source_kw']:.0f} kW, {figures['used']} of {figures['readings']} readings"]
     if "v_min_pu" in figures:
         parts[0] = f"{figures['v_min_pu']:.3f} to {figures['v_max_pu']:.3f} pu, {parts[0]}"
-    if not estimate.consistent:
-        parts.append(f"INCONSISTENT (J = {estimate.objective:.0f})")
+    if not figures["consistent"]:
+        parts.append(f"INCONSISTENT (J = {figures['objective']:.0f})")
     if result.switched:
         parts.append(listed([movement(*each) for each in result.switched], 4))
     if figures["dead_buses"]:
         parts.append(f"{figures['dead_buses']} buses dead")
-    if estimate.rejected:
-        parts.append(f"rejected {listed([str(each) for each in estimate.rejected], 3)}")
+    if result.rejected:
+        parts.append(f"rejected {listed([str(each) for each in result.rejected], 3)}")
     if result.findings:
         parts.append(listed([each.message for each in result.findings], 1))
     return parts
@@ -76,20 +79,27 @@ def movement(channel: Channel, position: float) -> str:
     return f"{name} {'closed' if position else 'opened'}"
 
 
+def violations(result: AdviceResult) -> list[Violation]:
+    """The limits that were broken, the worst first."""
+    return list(map(Violation._make, _rows(result, "violations")))
+
+
 def _of_advice(result: AdviceResult) -> list[str]:
-    advice = result.advice
-    if advice is None:
-        return [f"no advice: {result.failure.message if result.failure else ''}"]
-    parts = [listed([str(each) for each in advice.violations], 1) or "within limits"]
-    if advice.actions:
-        steps = [
-            f"{a.element} {a.quantity} {a.before:.3g} to {a.after:.3g}" for a in advice.actions
-        ]
+    if result.failure:
+        return [f"no advice: {result.failure.message}"]
+    figures = result.figures
+    parts = [listed([str(each) for each in violations(result)], 1) or "within limits"]
+    if actions := list(map(Action._make, _rows(result, "actions"))):
+        steps = [f"{a.element} {a.quantity} {a.before:.3g} to {a.after:.3g}" for a in actions]
         parts.append(f"advice: {listed(steps, 3)}")
-    if advice.curtailed_kw:
-        parts.append(f"sheds {advice.curtailed_kw:.0f} kW")
-    if not advice.feasible:
-        parts.append(f"{len(advice.remaining)} violations remain")
-    if advice.cut_short:
+    if figures["curtailed_kw"]:
+        parts.append(f"sheds {figures['curtailed_kw']:.0f} kW")
+    if not figures["feasible"]:
+        parts.append(f"{figures['remaining']} violations remain")
+    if figures["cut_short"]:
         parts.append("the search was cut short")
     return parts
+
+
+def _rows(result: AdviceResult, table: str) -> Iterator[tuple[Any, ...]]:
+    return zip(*result.tables.get(table, {}).values(), strict=True)

@@ -24,10 +24,10 @@ from feederscope.services.api.server import listen, serving, url_of
 from feederscope.services.config.alarms import Severity
 from feederscope.services.config.loader import Site, secrets_of
 from feederscope.services.config.settings import Config
-from feederscope.services.cycle.compilation import compile_once
 from feederscope.services.daemon.cycle_clock import CycleClock
-from feederscope.services.daemon.feeder_loop import Runner
-from feederscope.services.outputs.fanout import STOP_WITHIN_S, Outputs
+from feederscope.services.daemon.feeder_pool import FeederPool
+from feederscope.services.daemon.workers.supervisor import Supervisor
+from feederscope.services.outputs.fanout import Outputs
 from feederscope.services.outputs.publisher import Publisher
 from feederscope.services.runtime.logs import hide
 from feederscope.services.runtime.metrics import Metrics
@@ -49,13 +49,13 @@ class Daemon:
 
     url: str
     context: Context
+    _feeders: FeederPool
+    _clock: CycleClock
 
     def __init__(
         self, site: Site, sinks: Iterable[Sink] = (), routers: Iterable[APIRouter] = ()
     ) -> None:
         self._first_site, self._sinks, self._routers = site, list(sinks), list(routers)
-        self._runners: list[Runner] = []
-        self._clock = CycleClock([], site.config.cycle_s)
         self._compiled = asyncio.Event()
         self._tasks = Tasks()
         self._publisher = Publisher({})
@@ -70,8 +70,9 @@ class Daemon:
             threads = ExitStack()
             stack.push_async_callback(asyncio.to_thread, threads.close)
             await asyncio.to_thread(self._open, site, threads)
+            self._feeders = await self._build(site)
             stack.push_async_callback(self._stop)
-            await self._take_over(site, await asyncio.to_thread(self._build, site))
+            await self._take_over(site, None)
             app = create_app(self.context, self._routers)
             await stack.enter_async_context(serving(app, listener, site.config.http))
             await self._compile()
@@ -92,23 +93,28 @@ class Daemon:
         """Change to another configuration, or raise InputError and go on as before."""
         if keys := _needing_restart(self.context.site.config, site.config):
             raise InputError(f"a change of {listed(keys)} needs a restart")
-        runners = await asyncio.to_thread(self._build, site)
+        feeders = await self._build(site)
         try:
+            await feeders.prepare()
             await asyncio.to_thread(self._configure, site)
         except BaseException:
-            await asyncio.to_thread(_close, runners)
+            await feeders.close()
             raise
-        await self._take_over(site, runners)
+        retired, self._feeders = self._feeders, feeders
+        await self._take_over(site, retired)
+        del retired
         await asyncio.to_thread(self.context.journal.note, "", "daemon", "configuration reloaded")
         gc.collect()  # a model is full of reference cycles, and as large as anything here
 
     async def _compile(self) -> None:
         """Otherwise the first cycle, bad meter and overload would each wait for the compiler."""
-        compiling = compile_once()
-        while not compiling.wait(0):
-            if not await asyncio.to_thread(compiling.wait, _RECORD_EVERY_S):
-                for runner in self._runners:
-                    runner.set_aside()
+        preparing = asyncio.ensure_future(self._feeders.prepare())
+        try:
+            while not (await asyncio.wait([preparing], timeout=_RECORD_EVERY_S))[0]:
+                self._feeders.set_aside()
+        finally:
+            preparing.cancel()
+        preparing.result()
         self._compiled.set()
 
     def _open(self, site: Site, stack: ExitStack) -> None:
@@ -123,7 +129,6 @@ class Daemon:
         guard.on_lockout = self._note_lockout
         journal.note("", "daemon", "started")
         stack.callback(journal.note, "", "daemon", "stopped")
-        stack.callback(lambda: _close(self._runners))
 
     def _configure(self, site: Site) -> None:
         _hide_secrets(site.config)
@@ -131,37 +136,32 @@ class Daemon:
         self.context.guard.configure(site.config.http)
         self.context.alarms.settings = site.config.alarms
 
-    def _build(self, site: Site) -> list[Runner]:
-        runners: list[Runner] = []
-        with ExitStack() as on_failure:
-            on_failure.callback(_close, runners)
-            outputs = self._outputs.record, self._outputs.publish
-            for feeder in site.feeders:
-                runners.append(Runner(feeder, site, self.context, *outputs))
-            on_failure.pop_all()
-        return runners
+    async def _build(self, site: Site) -> FeederPool:
+        feeders = FeederPool(site, self.context, self._outputs)
+        try:
+            await feeders.open()
+        except BaseException:
+            await feeders.close()
+            raise
+        return feeders
 
-    async def _take_over(self, site: Site, runners: list[Runner]) -> None:
+    async def _take_over(self, site: Site, retired: FeederPool | None) -> None:
         """Sources that have not changed stay connected, and their readings go on without a gap."""
-        context, sources, inboxes = (
-            self.context,
-            site.config.sources,
-            [each.inbox for each in runners],
-        )
+        context, sources, feeders = self.context, site.config.sources, self._feeders
+        inbox = feeders.inbox
         kept = {
             link.name: link
             for link in context.links
-            if link.name in sources and link.serves(sources[link.name], inboxes)
+            if link.name in sources and link.serves(sources[link.name], inbox)
         }
-        retired = {runner.runtime.name: runner for runner in self._runners}
-        gone = [link for link in context.links if link.name not in kept]
-        await self._tasks.stop([self._clock, *retired.values(), *gone])
-        for runner in retired.values():
-            runner.retire()
+        if retired:
+            gone = [link for link in context.links if link.name not in kept]
+            await self._tasks.stop([retired, *gone])
+            retired.retire()
         for link in kept.values():
-            link.route(inboxes)
+            link.route(inbox)
         links = [
-            kept.get(name) or SourceConnection(name, sources[name], inboxes, context.metrics)
+            kept.get(name) or SourceConnection(name, sources[name], inbox, context.metrics)
             for name in sources
         ]
         context.metrics.connected.clear()
@@ -176,21 +176,23 @@ class Daemon:
             await self._publisher.__aexit__()
             self._publisher = await Publisher(sources).__aenter__()
 
-        self._runners = runners
-        await asyncio.to_thread(_close, retired.values())
-        context.site, context.links, context.runtimes = (
-            site,
-            links,
-            [each.runtime for each in runners],
-        )
-        await asyncio.to_thread(context.alarms.keep_only, {each.name for each in context.runtimes})
-        for runner in runners:
-            name = runner.runtime.name
-            if name in retired:
-                runner.inherit(retired[name], kept)
-            self._tasks.start(runner, f"dispatch of {name}", runner.runtime.dispatcher.run)
-        self._clock = CycleClock(runners, site.config.cycle_s)
-        self._tasks.start(self._clock, "cycles", partial(self._run_cycles, links))
+        if retired:
+            await retired.close()
+        runtimes = [runner.runtime for runner in feeders.runners.values()]
+        context.site, context.links, context.runtimes = site, links, runtimes
+        await asyncio.to_thread(context.alarms.keep_only, feeders.runners.keys())
+        for name, runner in feeders.runners.items():
+            if retired and name in retired.runners:
+                runner.inherit(retired.runners[name], kept)
+            self._tasks.start(feeders, f"dispatch of {name}", runner.runtime.dispatcher.run)
+        for supervisor in feeders.supervisors:
+            self._tasks.start(feeders, "supervisor", partial(self._supervise, supervisor))
+        self._clock = CycleClock(feeders, site.config.cycle_s)
+        self._tasks.start(feeders, "cycles", partial(self._run_cycles, links))
+
+    async def _supervise(self, supervisor: Supervisor) -> None:
+        await self._compiled.wait()
+        await supervisor.run()
 
     async def _run_cycles(self, links: Sequence[SourceConnection]) -> None:
         """The first waits for the sources, or it would rest on whichever was quickest."""
@@ -204,8 +206,8 @@ class Daemon:
     async def _stop(self) -> None:
         await self._tasks.stop()
         await self._publisher.__aexit__()
-        for runner in self._runners:
-            runner.retire()
+        self._feeders.retire()
+        await self._feeders.close()
 
     def _note_lockout(self, address: str) -> None:
         message = f"{address} sent too many wrong tokens, and is locked out for up to a minute"
@@ -228,10 +230,10 @@ class Daemon:
                 await asyncio.to_thread(self.context.journal.prune, datetime.now(UTC))
 
     def _check_health(self) -> None:
-        context = self.context
-        found = [*_of_links(context.links), *self._outputs.conditions(), *self._clock.conditions()]
+        context, parts = self.context, (self._outputs, self._feeders, self._clock)
+        found = [*_of_links(context.links), *(each for part in parts for each in part.conditions())]
         context.alarms.update("", "health", found, datetime.now(UTC))
-        for runner in self._runners:
+        for runner in self._feeders.runners.values():
             runner.post_cycle.check_health()
         active = [alarm.severity for alarm in context.alarms.current() if alarm.active]
         for severity in get_args(Severity):
@@ -259,9 +261,3 @@ def _hide_secrets(config: Config) -> None:
     for _, secret in secrets_of(config):
         with suppress(InputError):  # whoever needs it will say that it is missing
             hide(secret.reveal())
-
-
-def _close(runners: Iterable[Runner]) -> None:
-    deadline = time.monotonic() + STOP_WITHIN_S
-    for runner in runners:
-        runner.close(deadline)

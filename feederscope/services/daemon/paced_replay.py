@@ -21,7 +21,7 @@ from feederscope.services.api.guard import Guard
 from feederscope.services.api.server import listen, serving, url_of
 from feederscope.services.config.loader import Feeder, Site
 from feederscope.services.daemon.post_cycle import PostCycle
-from feederscope.services.outputs.fanout import STOP_WITHIN_S
+from feederscope.services.daemon.workers.watch import Watch
 from feederscope.services.replay.output import Job, Output
 from feederscope.services.replay.playing import Turn, play_rest
 from feederscope.services.runtime.metrics import Metrics
@@ -78,15 +78,12 @@ class PacedReplay:
         self.context = context = Context(site, guard, journal, alarms, archive, Metrics())
         journal.on_change = context.announce
         # No result is overdue, however long ago it was recorded.
-        timeless = replace(site, config=config.model_copy(update={"cycle_s": math.inf}))
-        self._watches = {each.name: PostCycle(each, timeless, context) for each in site.feeders}
-        stack.callback(self._close_watches)
-        context.runtimes = [watch.runtime for watch in self._watches.values()]
-
-    def _close_watches(self) -> None:
-        deadline = time.monotonic() + STOP_WITHIN_S
-        for watch in self._watches.values():
-            watch.close(deadline)
+        timeless = config.model_copy(update={"cycle_s": math.inf})
+        self._feeders: dict[str, tuple[Watch, PostCycle]] = {}
+        for feeder in site.feeders:
+            watch = Watch(feeder, config.alarms, math.inf)
+            self._feeders[feeder.name] = watch, PostCycle(feeder, timeless, context, watch.answer)
+        context.runtimes = [post_cycle.runtime for _, post_cycle in self._feeders.values()]
 
     def _play(self, speed: float, on_turn: Callable[[Turn], None]) -> None:
         due, before = time.monotonic(), None
@@ -114,12 +111,14 @@ class PacedReplay:
         return heapq.merge(*streams, key=lambda pair: pair[0].cycle.time)
 
     def _show(self, turn: Turn) -> None:
-        context, watch, instant = self.context, self._watches[turn.cycle.feeder], turn.cycle.time
-        context.journal.clock = lambda: instant
-        context.metrics.cycles.labels(turn.cycle.feeder).inc()
+        context, cycle = self.context, turn.cycle
+        watch, post_cycle = self._feeders[cycle.feeder]
+        context.journal.clock = lambda: cycle.time
+        context.metrics.cycles.labels(cycle.feeder).inc()
         for result in turn.results:
-            watch.runtime.latest_results.write(result)
-        watch.put(turn.cycle)
+            post_cycle.runtime.latest_results.write(watch.keep(result))
+        post_cycle.note_switching(cycle)
+        post_cycle.follow(watch.look(cycle, post_cycle.runtime.dispatcher.review_request()))
         context.announce()
 
 

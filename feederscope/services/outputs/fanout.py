@@ -1,24 +1,27 @@
 """Where the daemon's readings and results go, each behind a queue of its own."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import TypeVar
 
 from feederscope.adapters.influxdb import InfluxSettings
-from feederscope.adapters.results import Result, Sink, for_storage
+from feederscope.adapters.results import Result, Sink
 from feederscope.services.alarms.manager import Condition
 from feederscope.services.api.context import Context
 from feederscope.services.outputs.influxdb import Spool
-from feederscope.services.runtime.worker_queue import WorkerQueue
-from feederscope.services.storage.recording import Recorder
+from feederscope.services.runtime.worker_queue import WorkerQueue, one_by_one
+from feederscope.services.storage.encoding import EncodedResult
+from feederscope.services.storage.recording import Advised, Frame, Recorder
 from feederscope.services.storage.results import History
 
 Item = TypeVar("Item")
 
 STOP_WITHIN_S = 5.0
 """For the cycles under way, and again for the sinks. History and recording always finish."""
+_A_TRANSACTION = 200
+"""The most results, or frames."""
 _QUEUED_RESULTS = 120
 _QUEUED_FRAMES = 3600
 """For each feeder."""
@@ -36,22 +39,24 @@ class Outputs:
         self._history.on_spool_loss = self._loss_of("influxdb")
         recorder = stack.enter_context(closing(Recorder(config.recording)))
         stack.callback(self.spool_to, None)
-        frames = self._queue("recording", recorder.write, _QUEUED_FRAMES)
+        frames: WorkerQueue[Frame | Advised] = self._queue(
+            "recording", lambda entries: recorder.write(*entries), _QUEUED_FRAMES, _A_TRANSACTION
+        )
         stack.callback(frames.close)
         self.record = frames.put
-        self._stored = self._queue("history", self._store, _QUEUED_RESULTS)
+        self._stored = self._queue("history", self._store, _QUEUED_RESULTS, _A_TRANSACTION)
         stack.callback(self._stored.close)
         self._extras = [
-            self._queue(f"sink {number}", sink, _QUEUED_RESULTS)
+            self._queue(f"sink {number}", one_by_one(sink), _QUEUED_RESULTS)
             for number, sink in enumerate(sinks, 1)
         ]
         stack.callback(self._close_extras)
         self.spool_to(config.influxdb)
 
-    def publish(self, result: Result) -> None:
-        self._stored.put(for_storage(result))
+    def publish(self, results: Sequence[Result], encoded: Sequence[EncodedResult]) -> None:
+        self._stored.put(*encoded)
         for queue in self._extras:
-            queue.put(result)
+            queue.put(*results)
         self._context.announce()
 
     def spool_to(self, settings: InfluxSettings | None) -> None:
@@ -76,16 +81,20 @@ class Outputs:
             if time.monotonic() - lost_at < _LOSS_ALARMS_FOR_S:
                 yield Condition("storage", name, f"{name} has lost results; the log says why")
 
-    def _store(self, result: Result) -> None:
-        with self._context.metrics.seconds.labels(result.feeder, "history").time():
-            self._history.write(result)
+    def _store(self, results: Sequence[EncodedResult]) -> None:
+        started = time.monotonic()
+        self._history.store(results)
+        each_s = (time.monotonic() - started) / len(results)
+        for result in results:
+            self._context.metrics.seconds.labels(result.feeder, "history").observe(each_s)
         if spool := self._spool:
             spool.wake()
 
-    def _queue(self, name: str, take: Callable[[Item], None], capacity: int) -> WorkerQueue[Item]:
-        return WorkerQueue(
-            name, take, capacity * len(self._context.site.feeders), self._loss_of(name)
-        )
+    def _queue(
+        self, name: str, take: Callable[[Sequence[Item]], None], capacity: int, batch: int = 1
+    ) -> WorkerQueue[Item]:
+        capacity *= len(self._context.site.feeders)
+        return WorkerQueue(name, take, capacity, self._loss_of(name), batch=batch)
 
     def _loss_of(self, name: str) -> Callable[[], None]:
         self._context.metrics.lost.labels(name)

@@ -3,6 +3,7 @@
 import json
 import logging
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 _LIBRARIES = ("asyncua", "hat", "mqtt", "pymodbus", "urllib3")
@@ -28,9 +29,32 @@ class _Json(logging.Formatter):
             "message": _hidden(record.getMessage()),
             **getattr(record, "facts", {}),
         }
-        if record.exc_info:
-            line["traceback"] = _hidden(self.formatException(record.exc_info))
+        if text := self.formatException(record.exc_info) if record.exc_info else record.exc_text:
+            line["traceback"] = _hidden(text)
         return json.dumps(line)
+
+
+class _Forwarder(logging.Handler):
+    def __init__(self, send: Callable[[logging.LogRecord], None]) -> None:
+        super().__init__()
+        self._send = send
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.format(record)  # which leaves the message and the traceback in it, as text
+        record.msg, record.args, record.exc_info = record.message, None, None
+        self._send(record)
+
+
+def forward_logs(send: Callable[[logging.LogRecord], None]) -> None:
+    """In a child process. Only its parent writes the log, as that knows the format and secrets."""
+    logging.basicConfig(level=logging.WARNING, handlers=[_Forwarder(send)])
+    logging.getLogger("feederscope").setLevel(logging.INFO)
+    logging.captureWarnings(True)
+
+
+def log_forwarded(record: logging.LogRecord) -> None:
+    if (log := logging.getLogger(record.name)).isEnabledFor(record.levelno):
+        log.handle(record)
 
 
 def start_logging(*, as_json: bool = False) -> None:

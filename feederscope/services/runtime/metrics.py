@@ -1,12 +1,52 @@
 """What `/metrics` reports. Each daemon has a registry of its own."""
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+import os
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    Metric,
+    ProcessCollector,
+)
+from prometheus_client.registry import Collector
+
+_SUMMED = ("process_cpu_seconds", "process_resident_memory_bytes", "process_virtual_memory_bytes")
+
+
+class _Processes(Collector):
+    """The usual metrics of a process, with the processor time and the memory of its workers."""
+
+    def __init__(self, worker_ids: Callable[[], Iterable[int]]) -> None:
+        self._worker_ids, self._own = worker_ids, ProcessCollector(registry=None)
+        self._most_cpu_s = 0.0
+
+    def collect(self) -> Iterable[Metric]:
+        times, more = os.times(), dict.fromkeys(_SUMMED, 0.0)
+        more["process_cpu_seconds"] = times.children_user + times.children_system  # that ended
+        for pid in self._worker_ids():
+            for family in ProcessCollector(pid=partial(int, pid), registry=None).collect():
+                if family.name in more:
+                    more[family.name] += family.samples[0].value
+        for family in self._own.collect():
+            value = family.samples[0].value + more.get(family.name, 0.0)
+            if family.type == "counter":  # a worker may end between the two readings
+                value = self._most_cpu_s = max(value, self._most_cpu_s)
+            family.samples[0] = family.samples[0]._replace(value=value)
+            yield family
 
 
 class Metrics:
     def __init__(self) -> None:
+        self.worker_ids: set[int] = set()
+        """Of the worker processes that are running."""
         self.registry = CollectorRegistry()
-        ProcessCollector(registry=self.registry)
+        self.registry.register(_Processes(self.worker_ids.copy))
+        self._gauge("workers", "Worker processes that run").set_function(self.worker_ids.__len__)
+        self.restarts = self._counter("worker_restarts", "Worker processes that died or hung")
         self.cycles = self._counter("cycles", "Cycles run, failed ones too", "feeder")
         self.failures = self._counter("cycle_failures", "Failed cycles", "feeder", "cause")
         self.overruns = self._counter("cycle_overruns", "Cycles that ran into the next", "feeder")

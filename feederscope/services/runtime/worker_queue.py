@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 from feederscope.errors import FeederscopeError
@@ -16,18 +16,24 @@ _log = logging.getLogger(__name__)
 
 
 class WorkerQueue(Generic[Item]):
-    """Hands items to `take` in order. A full queue loses its oldest; a failure loses one item."""
+    """Hands items to `take` in order, up to `batch` at a time.
+
+    A full queue loses its oldest item, and a failure loses its batch. With `linger`, the thread
+    calls that before it takes a batch, so that more items can gather.
+    """
 
     def __init__(
         self,
         name: str,
-        take: Callable[[Item], None],
-        capacity: int,
-        on_loss: Callable[[], None],
+        take: Callable[[Sequence[Item]], None],
+        capacity: int | None = None,
+        on_loss: Callable[[], None] = lambda: None,
         *,
-        may_skip: bool = False,
+        batch: int = 1,
+        linger: Callable[[], None] = lambda: None,
     ) -> None:
-        self._name, self._take, self._on_loss, self._may_skip = name, take, on_loss, may_skip
+        self._name, self._take, self._on_loss = name, take, on_loss
+        self._batch, self._linger = batch, linger
         self._queue: deque[Item] = deque(maxlen=capacity)
         self._changed = threading.Condition()
         self._closed = False
@@ -35,18 +41,18 @@ class WorkerQueue(Generic[Item]):
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
         self._thread.start()
 
-    def put(self, item: Item) -> None:
+    def put(self, *items: Item) -> None:
         """Never blocks, and may be called from any thread."""
         with self._changed:
-            if self._closed:
+            if self._closed or not items:
                 return
-            overflows = len(self._queue) == self._queue.maxlen
-            self._queue.append(item)
+            offered = len(self._queue) + len(items)
+            self._queue.extend(items)
+            overflow = offered - len(self._queue)
             self._changed.notify()
-        if overflows:
-            self._on_loss()
-            if not self._may_skip:
-                self._throttle.warn(f"{self._name} cannot keep up, and loses results")
+        if overflow:
+            self._lose(overflow)
+            self._throttle.warn(f"{self._name} cannot keep up, and loses results")
 
     def close(self, deadline: float | None = None) -> None:
         """Finish the queue, or give it up at a `deadline` on the monotonic clock."""
@@ -55,21 +61,37 @@ class WorkerQueue(Generic[Item]):
             self._changed.notify()
         self._thread.join(None if deadline is None else max(0.0, deadline - time.monotonic()))
         with self._changed:
-            if self._queue and not self._may_skip:
+            if self._queue:
                 _log.warning("%s was stopped with %d results unsent", self._name, len(self._queue))
             self._queue.clear()
 
     def _work(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._queue or self._closed)
-                if not self._queue:
-                    return
-                item = self._queue.popleft()
+        while items := self._next():
             try:
-                self._take(item)
+                self._take(items)
             except Exception as error:
-                self._on_loss()
+                self._lose(len(items))
                 is_bug = not isinstance(error, FeederscopeError)
                 self._throttle.warn(f"{self._name}: {error}", traceback=is_bug)
-            del item  # it may hold a factorisation, and the next may be long in coming
+            del items  # they may be large, and the next may be long in coming
+
+    def _next(self) -> list[Item]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self._closed)
+        self._linger()
+        with self._changed:
+            return [self._queue.popleft() for _ in range(min(len(self._queue), self._batch))]
+
+    def _lose(self, count: int) -> None:
+        for _ in range(count):
+            self._on_loss()
+
+
+def one_by_one(take: Callable[[Item], object]) -> Callable[[Sequence[Item]], None]:
+    """A function of one item, as the `take` of a queue."""
+
+    def take_each(items: Sequence[Item]) -> None:
+        for item in items:
+            take(item)
+
+    return take_each

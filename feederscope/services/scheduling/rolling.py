@@ -21,6 +21,7 @@ from feederscope.optimizer import Study
 from feederscope.optimizer.common.der_variables import der_output
 from feederscope.optimizer.schedule import Day, Schedule, Scheduler, ScheduleStudy
 from feederscope.powerflow import State
+from feederscope.services.config.loader import Feeder
 from feederscope.services.config.schedule import HorizonSettings
 from feederscope.services.cycle.summary import columns
 from feederscope.services.runtime.logs import Throttle
@@ -136,6 +137,14 @@ class Horizon:
             t.element for t in schedule.tracks if t.values[0] != idle.get(t.quantity, t.values[0])
         }
         self._steered = ordered | set(self._scheduler.roster.shiftable)
+
+
+def horizon_of(feeder: Feeder, history: Path) -> Horizon | None:
+    """The feeder's rolling horizon, if it has one."""
+    if (settings := feeder.settings.schedule) is None:
+        return None
+    with feeder.conventions.applied():
+        return Horizon(feeder.name, feeder.circuit, feeder.study, settings, history)
 
 
 def _floor(time: datetime, period: timedelta) -> datetime:

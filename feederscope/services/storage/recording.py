@@ -3,7 +3,7 @@
 import json
 import logging
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -97,7 +97,7 @@ class Advised(NamedTuple):
 
 
 class Recorder:
-    """Appends frames, each in a transaction of its own."""
+    """Appends frames."""
 
     def __init__(self, settings: RecordingSettings) -> None:
         self._settings = settings
@@ -107,43 +107,37 @@ class Recorder:
     def close(self) -> None:
         self._database.close()
 
-    def write(self, entry: Frame | Advised) -> None:
-        if isinstance(entry, Advised):
-            self._note(entry)
-            return
+    def write(self, *entries: Frame | Advised) -> None:
+        """In one transaction."""
+        frames = [each for each in entries if isinstance(each, Frame)]
+        kept = [each for each in frames if len(each.samples) or each.learned or not each.is_last]
         try:
-            if len(entry.samples) or entry.learned or not entry.is_last:
-                self._append(entry)
+            with FORMAT.errors(self._settings.path, "written"):
+                self._begin_runs(kept)
+                rows = [_row(self._run_ids[frame.run], frame) for frame in kept]
+                with self._database:
+                    self._database.executemany(
+                        "INSERT INTO frames VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, NULL)", rows
+                    )
+                    for advised in (each for each in entries if isinstance(each, Advised)):
+                        self._note(advised)
+                    if key_frames := [frame for frame in kept if frame.held is not None]:
+                        self._prune(key_frames[-1].time)
         finally:
-            if entry.is_last:
-                self._run_ids.pop(entry.run, None)
+            for frame in (frame for frame in frames if frame.is_last):
+                self._run_ids.pop(frame.run, None)
 
     def _note(self, advised: Advised) -> None:
         """The run is found by its start, as its last frame may already be written."""
         run, time, opf_start = advised
-        with FORMAT.errors(self._settings.path, "written"), self._database:
-            self._database.execute(
-                "UPDATE frames SET opf_start = ? WHERE time_us = ?"
-                " AND run IN (SELECT id FROM runs WHERE feeder = ? AND started_us = ?)",
-                (opf_start, to_us(time), run.feeder, to_us(run.started)),
-            )
+        self._database.execute(
+            "UPDATE frames SET opf_start = ? WHERE time_us = ?"
+            " AND run IN (SELECT id FROM runs WHERE feeder = ? AND started_us = ?)",
+            (opf_start, to_us(time), run.feeder, to_us(run.started)),
+        )
 
-    def _append(self, frame: Frame) -> None:
-        held = None if frame.held is None else _pack(frame.held)
-        learned = None if frame.learned is None else json.dumps(frame.learned)
-        blobs = (held, _pack(frame.samples), json.dumps(dict(frame.ordered_kvar)), learned)
-        with FORMAT.errors(self._settings.path, "written"):
-            run_id = self._run_id(frame.run)
-            with self._database:
-                self._database.execute(
-                    "INSERT INTO frames VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, NULL)",
-                    (run_id, to_us(frame.time), frame.is_cycle, *blobs),
-                )
-                if held is not None:
-                    self._prune(frame.time)
-
-    def _run_id(self, run: Run) -> int:
-        if run not in self._run_ids:
+    def _begin_runs(self, frames: Sequence[Frame]) -> None:
+        for run in (frame.run for frame in frames if frame.run not in self._run_ids):
             with self._database:
                 run_id = self._database.execute(
                     "INSERT INTO runs VALUES (NULL, ?, ?, ?)",
@@ -151,7 +145,6 @@ class Recorder:
                 ).lastrowid
             assert run_id is not None
             self._run_ids[run] = run_id
-        return self._run_ids[run]
 
     def _prune(self, now: datetime) -> None:
         """Delete whole stretches between key frames, oldest first, so what is left can replay."""
@@ -259,6 +252,13 @@ def _frames_of(database: sqlite3.Connection, run: Run, ids: dict[str, int]) -> I
             learned=json.loads(row.get("learned") or "null"),
             opf_start=row.get("opf_start"),
         )
+
+
+def _row(run_id: int, frame: Frame) -> tuple[object, ...]:
+    held = None if frame.held is None else _pack(frame.held)
+    learned = None if frame.learned is None else json.dumps(frame.learned)
+    blobs = (held, _pack(frame.samples), json.dumps(dict(frame.ordered_kvar)), learned)
+    return run_id, to_us(frame.time), frame.is_cycle, *blobs
 
 
 def _pack(samples: Samples) -> bytes:

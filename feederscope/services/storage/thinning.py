@@ -9,16 +9,16 @@ import sqlite3
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from datetime import datetime
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from feederscope.files.times import to_us
+from feederscope.files.times import from_us
 from feederscope.services.config.storage import Retention
 from feederscope.services.storage.columns import unpack
 from feederscope.services.storage.database import is_full
+from feederscope.services.storage.encoding import EncodedResult
 
 INTERVALS_S = (15, 60, 300, 900, 3600, 21600, 86400)
 AROUND_EVENT = 2
@@ -26,7 +26,7 @@ AROUND_EVENT = 2
 MAX_EVENTS = 5
 """In one interval, the gravest first. Without a bound, a flickering alarm would fill the file."""
 _MAX_ROWS_A_WRITE = 200
-"""So that a lowered limit never holds up the writer for long."""
+"""For each result, so that a lowered limit never holds up the writer for long."""
 _EXTREMES = (
     (min, "v_min_pu"),
     (max, "v_max_pu"),
@@ -50,15 +50,16 @@ class Pruner:
         self._feeders: set[str] = set()
         self._lost = 0
 
-    def prune(self, feeder: str, now: datetime, spools: bool) -> int:
-        """Call it after each result. Returns how many that were due to InfluxDB it deleted."""
-        self._lost, work = 0, 0
-        if feeder not in self._feeders:
-            self._enrol(to_us(now))
-        while work < _MAX_ROWS_A_WRITE:
-            done = self._delete_oldest(self._retention.oldest_us(now))
+    def prune(self, written: Sequence[EncodedResult], spools: bool) -> int:
+        """Call it after each write. Returns how many that were due to InfluxDB it deleted."""
+        self._lost, work, now_us = 0, 0, max(each.time_us for each in written)
+        if not self._feeders.issuperset(each.feeder for each in written):
+            self._enrol(now_us)
+        oldest_us = self._retention.oldest_us(from_us(now_us))
+        while work < _MAX_ROWS_A_WRITE * len(written):
+            done = self._delete_oldest(oldest_us)
             if not done and is_full(self._database, self._retention.max_gb):
-                done = self._make_room(to_us(now), spools)
+                done = self._make_room(now_us, spools)
             if not done:
                 break
             work += done

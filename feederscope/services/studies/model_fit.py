@@ -7,20 +7,17 @@ from typing import Any
 import numpy as np
 
 from feederscope.errors import SolveError
-from feederscope.estimator.result import Estimate
 from feederscope.network.compiled.circuit import OperatingPoint
 from feederscope.powerflow import State
 from feederscope.services.cycle.summary import columns
+from feederscope.services.studies.questions import Fit
 
 
-def model_fit(estimate: Estimate, solve: Callable[[OperatingPoint], State]) -> dict[str, Any]:
+def model_fit(found: Fit, solve: Callable[[OperatingPoint], State]) -> dict[str, Any]:
     """The sources of error, and how far the model's errors move the load flow's voltages."""
-    fit = {"doubt": estimate.doubt, "error_sources": columns(estimate.error_sources())}
+    fit = {"time": found.time, "doubt": found.doubt, "error_sources": columns(found.error_sources)}
     try:
-        corrected, recorded = (
-            solve(estimate.point),
-            solve(replace(estimate.point, model_errors=None)),
-        )
+        corrected, recorded = solve(found.point), solve(replace(found.point, model_errors=None))
     except SolveError:
         return fit
     miss_pu = np.abs(corrected.phase_v_pu - recorded.phase_v_pu)
@@ -30,5 +27,5 @@ def model_fit(estimate: Estimate, solve: Callable[[OperatingPoint], State]) -> d
     return fit | {
         "miss_rms_pu": float(np.sqrt(np.nanmean(miss_pu**2))),
         "miss_max_pu": float(miss_pu[worst]),
-        "miss_max_bus": estimate.circuit.nodes[worst][0],
+        "miss_max_bus": corrected.circuit.nodes[worst][0],
     }

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import sys
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +10,7 @@ from typing import Any, BinaryIO
 from feederscope.errors import FeederscopeError
 from feederscope.network.compiled.circuit import Circuit, OperatingPoint
 from feederscope.powerflow import PowerFlow
+from feederscope.services.runtime.child_process import pipes_to_parent
 from feederscope.services.studies.worker_process import Progress
 
 _NICENESS = 5
@@ -46,7 +46,6 @@ def _answer(
 if __name__ == "__main__":
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
-    pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # so that no library prints into a reply
-    with suppress(EOFError, BrokenPipeError), pipe:
-        serve(sys.stdin.buffer, pipe)
+    requests, replies = pipes_to_parent()
+    with suppress(EOFError, BrokenPipeError), replies:
+        serve(requests, replies)

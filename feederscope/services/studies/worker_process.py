@@ -3,10 +3,7 @@
 A search on a thread would hold the interpreter lock, and so slow both the sources and the cycle.
 """
 
-import os
 import pickle
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -17,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from feederscope.errors import FeederscopeError
 from feederscope.network.compiled.circuit import OperatingPoint
 from feederscope.network.model.network import Network
+from feederscope.services.runtime.child_process import start_child
 
 Answer = TypeVar("Answer")
 
@@ -40,13 +38,7 @@ class WorkerProcess:
     """The process of a feeder's long studies, for one thread at a time. It ends once retired."""
 
     def __init__(self, network: Network, is_retired: Callable[[], bool]) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "feederscope.services.studies.worker"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            start_new_session=True,  # Ctrl-C is the daemon's
-        )
+        self._process = start_child("feederscope.services.studies.worker")
         self._unsent: list[object] = [network]
         self._used_s = time.monotonic()
         threading.Thread(target=self._watch, args=[is_retired], name="studies", daemon=True).start()

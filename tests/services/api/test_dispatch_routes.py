@@ -93,7 +93,9 @@ async def test_a_tag_is_checked_outlasts_a_reload_and_locks_a_switch_in_studies(
         await http.post(tags, json={"element": element, "note": "crew\nat work"})
     latest_results = room.daemon.context.runtime("north").latest_results
     await until(
-        lambda: not latest_results.read().advice.advice.actions and not room.dispatcher.pending()
+        lambda: (
+            not latest_results.read().advice.figures["actions"] and not room.dispatcher.pending()
+        )
     )
     plan = await http.post("feeders/north/restoration", json={"faults": ["line.tail"]})
     assert "load.mid" in plan.json()["summary"]["dark_loads"]  # line.sw would have spared it

@@ -23,6 +23,7 @@ from feederscope.services.config.loader import load_site
 from feederscope.services.config.writable_points import SetPoint
 from feederscope.services.control.dispatcher import Dispatcher
 from feederscope.services.control.inhibits import Inhibits
+from feederscope.services.control.proposals import Proposer
 from feederscope.services.cycle.feeder_status import LatestResults
 from feederscope.services.storage.event_log import Journal
 from tests.services.sites import Bench, at, write_site
@@ -106,6 +107,18 @@ def set_points(with_tap=False):
     }
 
 
+def proposer_of(feeder):
+    limits = ResolvedLimits(feeder.circuit, feeder.settings.limits)
+    return Proposer(feeder, limits, feeder.settings.dispatch.max_age_s + feeder.cycle_s)
+
+
+def review(dispatcher, proposer, latest_results):
+    """What passes between the daemon and a worker in each cycle."""
+    request = dispatcher.review_request()
+    if answer := request and proposer.answer(request, latest_results.read()):
+        dispatcher.offer(answer)
+
+
 class Rig:
     command_s = 0.001
 
@@ -138,11 +151,11 @@ class Rig:
         config = SimpleNamespace(cycle_s=1, sources={"field": self})
         parts = (
             self.latest_results,
-            ResolvedLimits(self.feeder.circuit, self.feeder.settings.limits),
             self.journal,
             self.inhibits,
         )
         self.dispatcher = Dispatcher(self.feeder, config, *parts)
+        self._proposer = proposer_of(self.feeder)
         self.run(self.dispatcher.recover())
 
     def restart(self):
@@ -174,8 +187,11 @@ class Rig:
             allowed = self.dispatcher.commandable()._asdict()
             advice = self._optimizer.correct(cycle.flow, cycle.estimate, **allowed)
             self.latest_results.write(AdviceResult("north", cycle.time, advice=advice))
-        self.dispatcher.review()
+        self.review()
         return self.dispatcher.pending()
+
+    def review(self):
+        review(self.dispatcher, self._proposer, self.latest_results)
 
     def measure(self):
         self.second += 1

@@ -10,7 +10,6 @@ import pytest
 
 from feederscope.errors import InputError
 from feederscope.estimator.findings import Finding
-from feederscope.optimizer.common.limits import ResolvedLimits
 from feederscope.services.config.loader import load_site
 from feederscope.services.control.dispatcher import Dispatcher
 from feederscope.services.control.inhibits import Inhibits
@@ -19,6 +18,7 @@ from feederscope.services.control.sender import RefusedError
 from feederscope.services.cycle.feeder_status import LatestResults, Status
 from feederscope.services.storage.event_log import Journal
 from testbed.servers import HOST, free_port, modbus_server, until
+from tests.services.control.rig import proposer_of, review
 from tests.services.sites import METERS, START, Bench, true_values, write_site
 
 SWITCH, OWN_METER = (
@@ -52,9 +52,9 @@ class Room:
     def __init__(self, site, journal):
         (self.feeder,), self.journal = site.feeders, journal
         self.bench, self.latest_results = Bench(self.feeder), LatestResults("north", 1000)
-        limits = ResolvedLimits(self.feeder.circuit, self.feeder.settings.limits)
+        self._proposer = proposer_of(self.feeder)
         self.dispatcher = Dispatcher(
-            self.feeder, site.config, self.latest_results, limits, journal, Inhibits(journal)
+            self.feeder, site.config, self.latest_results, journal, Inhibits(journal)
         )
 
     def cycle(self, load_scale=1.5, without=()):
@@ -64,7 +64,7 @@ class Room:
         self.latest_results.write(
             self.bench.adviser.advise(result, None, self.dispatcher.commandable())
         )
-        self.dispatcher.review()
+        review(self.dispatcher, self._proposer, self.latest_results)
         return self.dispatcher.pending()
 
     async def done(self):

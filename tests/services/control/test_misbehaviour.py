@@ -333,6 +333,6 @@ def test_a_proposal_that_is_kept_gives_the_reasons_of_the_newest_advice(make):
     first, result = rig.cycle(), rig.latest_results.read().advice
     actions = tuple(each._replace(reason="another limit") for each in result.advice.actions)
     rig.latest_results.write(replace(result, advice=replace(result.advice, actions=actions)))
-    rig.dispatcher.review()
+    rig.review()
     kept = rig.dispatcher.pending()
     assert (kept.id, {step.reason for step in kept.steps}) == (first.id, {"another limit"})

@@ -55,7 +55,7 @@ async def story(folder, influxd):
         def active():
             return {alarm.kind for alarm in context.alarms.current() if alarm.active}
 
-        await until(lambda: (advice := runtime.latest_results.read().advice) and advice.advice)
+        await until(lambda: (advice := runtime.latest_results.read().advice) and advice.figures)
         bad = BadMeter(kind="bad_meter", at_s=0, element="load.pumps", quantity="q", gain=-1)
         lab.play(fault := Scenario(events=[bad]))
         await until(lambda: "bad_meter" in active())

@@ -39,7 +39,7 @@ def assert_equal_twins(replayed, live):
     for result in live:
         twin = twins[type(result), result.time]
         assert (twin.failure, twin.figures) == (result.failure, result.figures)
-        np.testing.assert_equal(twin.tables, result.tables)
+        np.testing.assert_equal(twin.tables, dict(result.tables))
 
 
 def impedance_spread(cycle):
@@ -62,13 +62,14 @@ async def test_what_was_learned_survives_a_reload_and_a_restart(tmp_path, mosqui
     first, reloaded, restarted = runs.values()
     assert first[0].learned is None
     assert restarted[0].learned == reloaded[-1].learned
-    estimates = [cycle for cycle in live.of(CycleResult) if cycle.estimate]
+    replayed = Watcher(replay(site.feeders[0], site.config.recording.path))
+    assert_equal_twins(replayed, live)
+    estimates = [cycle for cycle in replayed.of(CycleResult) if cycle.estimate]
     starting, *resumed = (
         impedance_spread(next(cycle for cycle in estimates if cycle.time >= frames[0].time))
         for frames in runs.values()
     )
     assert all(spread < 0.9 * starting for spread in resumed)  # the model is exact
-    assert_equal_twins(replay(site.feeders[0], site.config.recording.path), live)
 
 
 @pytest.mark.parametrize("damage", ['{"levels": [NaN]}', "{", '{"spreads": {"impedance": 1}}'])

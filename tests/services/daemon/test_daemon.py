@@ -161,7 +161,7 @@ async def test_a_replay_gives_exactly_the_live_results_over_two_runs(tmp_path, m
     for result in live:
         twin = twins[type(result), result.time]
         assert (twin.failure, twin.figures) == (result.failure, result.figures)
-        np.testing.assert_equal(twin.tables, result.tables)
+        np.testing.assert_equal(twin.tables, dict(result.tables))
 
 
 async def test_a_stuck_opf_or_sink_holds_up_no_estimate(tmp_path, mosquitto, monkeypatch):
@@ -178,7 +178,7 @@ async def test_a_stuck_opf_or_sink_holds_up_no_estimate(tmp_path, mosquitto, mon
                 truth, values = true_values(site.feeders[0], load_scale=scale, controls=False)
                 await publish(mosquitto.port, tmp_path.name, values)
                 cycle = await watcher.cycle(lambda each, v=values: all(each.readings["value"] == v))
-                assert cycle.estimate.v_pu == pytest.approx(truth.v_pu, abs=1e-3)
+                assert cycle.tables["voltages"]["v_pu"] == pytest.approx(truth.v_pu, abs=1e-3)
             assert not watcher.of(AdviceResult)
         finally:
             release.set()

@@ -17,7 +17,7 @@ from feederscope.services.storage.result_queries import Archive
 from feederscope.services.storage.results import History
 from testbed.servers import free_port, until
 from tests.services.daemon.test_daemon import Watcher, publish
-from tests.services.sites import METERS, Bench, at, true_values, write_site
+from tests.services.sites import METERS, Bench, at, true_values, with_workers, write_site
 
 SOUTH = """
 [[feeders]]
@@ -47,9 +47,7 @@ async def test_a_feeder_that_hangs_stops_no_other_and_loses_no_reading(
         return (cycle._feeder.name == "north" or release.wait()) and run(cycle, intake)
 
     monkeypatch.setattr(Cycle, "run", hang)
-    monkeypatch.setattr("feederscope.services.runtime.priority._HUNG_AFTER_S", 0.2)
-    monkeypatch.setattr("feederscope.services.daemon.feeder_loop.MAX_WAITING", 0)
-    site, seen = load_site(write_site(tmp_path, mosquitto.port, SOUTH)), Watcher()
+    site, seen = with_workers(write_site(tmp_path, mosquitto.port, SOUTH), 0), Watcher()
     async with Daemon(site, [seen]):
         try:
             await until(lambda: seen)

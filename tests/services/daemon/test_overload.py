@@ -15,7 +15,7 @@ from feederscope.services.daemon.process import _unless_stopped
 from feederscope.services.storage.recording import read_frames
 from testbed.servers import until
 from tests.services.daemon.test_daemon import Watcher, publish
-from tests.services.sites import METERS, true_values, write_site
+from tests.services.sites import METERS, true_values, with_workers, write_site
 
 COPY = """
 [[feeders]]
@@ -36,9 +36,9 @@ async def test_every_feeder_slows_alike_with_an_alarm_and_no_reading_lost(
     run, names = Cycle.run, ["north", "south", "east", "west"]
     monkeypatch.setattr(Cycle, "run", lambda *given: time.sleep(0.06) or run(*given))
     monkeypatch.setattr("feederscope.services.daemon.cycle_clock._JUDGED_S", 1.0)
-    monkeypatch.setattr("feederscope.services.daemon.cycle_clock._LONGEST_TURN_S", 1000)
+    monkeypatch.setattr("feederscope.services.daemon.workers.supervisor._SILENCE_S", 1000)
     more = "[alarms]\ndelay_s = 0\n" + "".join(map(COPY.format, names[1:]))
-    site, seen = load_site(write_site(tmp_path, mosquitto.port, more)), Watcher()
+    site, seen = with_workers(write_site(tmp_path, mosquitto.port, more), 0), Watcher()
     _, values = true_values(site.feeders[0])
     async with Daemon(site, [seen]) as daemon:
         alarms, (link,) = daemon.context.alarms, daemon.context.links
@@ -57,7 +57,7 @@ async def test_every_feeder_slows_alike_with_an_alarm_and_no_reading_lost(
 def compiled(monkeypatch):
     """The event that ends the daemon's compilation."""
     event = threading.Event()
-    monkeypatch.setattr("feederscope.services.daemon.daemon.compile_once", lambda: event)
+    monkeypatch.setattr("feederscope.services.daemon.workers.worker.compile_once", lambda: event)
     return event
 
 
@@ -67,7 +67,7 @@ async def test_readings_are_recorded_while_the_solvers_compile(tmp_path, mosquit
     daemon = Daemon(site, [seen])
     starting = asyncio.create_task(daemon.__aenter__())
     try:
-        await until(lambda: daemon._runners and recorded(site, "north") == len(METERS))
+        await until(lambda: hasattr(daemon, "_clock") and recorded(site, "north") == len(METERS))
         assert not (seen or starting.done())
     finally:
         compiled.set()
@@ -83,7 +83,9 @@ async def test_a_stop_does_not_wait_for_the_compiler(tmp_path, mosquitto, compil
     site, stop = load_site(write_site(tmp_path, mosquitto.port)), asyncio.Event()
     daemon = Daemon(site)
     starting = asyncio.create_task(_unless_stopped(daemon.__aenter__(), stop))
-    await until(lambda: daemon._runners and list(read_frames(site.config.recording.path, "north")))
+    await until(
+        lambda: hasattr(daemon, "_clock") and list(read_frames(site.config.recording.path, "north"))
+    )
     stop.set()
     assert not await starting
-    assert not [each for each in threading.enumerate() if "north" in each.name]
+    assert not [each for each in threading.enumerate() if each.name in ("cycles", "reports")]

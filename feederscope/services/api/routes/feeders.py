@@ -38,8 +38,9 @@ def state(
     cache: TheFeeder, table: Annotated[list[documents.TableName] | None, Query()] = None
 ) -> documents.State:
     """The last estimate and its advice, with all tables or only those named by `table`."""
-    status = cache.runtime.latest_results.read()
-    return documents.State.with_tables(status, table or get_args(documents.TableName))
+    names = table or get_args(documents.TableName)
+    read = cache.status_with_branches if "branches" in names else cache.runtime.latest_results.read
+    return documents.State.with_tables(read(), names)
 
 
 @router.get("/feeders/{name}/network", response_model=documents.Network)

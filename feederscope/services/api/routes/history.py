@@ -92,16 +92,18 @@ def _tables_at(
     """The history has each branch's first terminal only, and no error bars for it."""
     if time:
         entry = cache.stored(time)
-        if not (flows := entry.tables.get("flows")):
-            return entry.time, entry.tables
-        branches = {"element": flows["element"], "terminal": [1] * len(flows["element"]), **flows}
-        return entry.time, {**entry.tables, "branches": branches}
-    if (good := cache.runtime.latest_results.read().good) is None:
+        return entry.time, _with_flows_as_branches(entry.tables)
+    read = cache.status_with_branches if with_branches else cache.runtime.latest_results.read
+    if (good := read().good) is None:
         raise HTTPException(409, "there is no estimate yet")
-    if not with_branches:
-        return good.time, good.tables
-    cache.context.priority.give_way()
-    return good.time, {**good.tables, "branches": good.branches()}
+    return good.time, _with_flows_as_branches(good.tables) if with_branches else good.tables
+
+
+def _with_flows_as_branches(tables: Mapping[str, Table]) -> Mapping[str, Table]:
+    if "branches" in tables or not (flows := tables.get("flows")):
+        return tables
+    branches = {"element": flows["element"], "terminal": [1] * len(flows["element"]), **flows}
+    return {**tables, "branches": branches}
 
 
 def _named(circuit: Circuit, element: str) -> tuple[str, str]:

@@ -22,9 +22,9 @@ class CalibrationRequest(BaseModel):
 def model_fit(cache: TheFeeder) -> documents.ModelFit:
     """How well the model fits the last estimate, and where its uncertainty comes from."""
     good = cache.runtime.latest_results.read().good
-    if good is None:
+    if not (good and (fit := cache.model_fit.of(good))):
         raise HTTPException(409, "there is no estimate yet")
-    return documents.ModelFit(time=good.time, **cache.model_fit.of(good.estimate))
+    return fit
 
 
 @router.post("/calibration", status_code=202, responses={429: {"description": "One is under way."}})

@@ -17,7 +17,7 @@ from feederscope.optimizer.reconfiguration.study import Restoring, Switching
 from feederscope.services.api import documents, pictures
 from feederscope.services.api.feeder_cache import FeederCache, TheFeeder
 from feederscope.services.api.replies import Time, as_json, blaming, refusal
-from feederscope.services.studies import jobs, what_if
+from feederscope.services.studies import jobs, questions, what_if
 from feederscope.services.studies.comparison import figures_of
 from feederscope.services.studies.worker_process import UnavailableError
 
@@ -115,11 +115,10 @@ def harmonics(cache: TheFeeder, request: HarmonicsRequest) -> Response:
 @router.get("/resonance-warnings")
 def resonances(cache: TheFeeder) -> list[documents.Resonance]:
     """Where the capacitor switching of the present advice would make a harmful resonance."""
-    result = cache.runtime.latest_results.read().advice
-    if not (result and result.advice):
+    has_advice = cache.runtime.latest_results.read().advice is not None
+    if not (has_advice and (points := cache.runtime.ask(questions.advised_points))):
         raise HTTPException(409, "there is no advice to check for resonance")
     with _place(cache):
-        points = result.advice.before.point, result.advice.after.point
         found = cache.studies.study(jobs.resonances, *points)
     return list(map(documents.Resonance.model_validate, found))
 
@@ -163,11 +162,11 @@ def _studying(
 
 
 def _latest(cache: FeederCache) -> tuple[datetime, OperatingPoint]:
-    status = cache.runtime.latest_results.read()
-    if status.stale or not (status.good and status.good.estimate):
+    is_stale = cache.runtime.latest_results.read().stale
+    if is_stale or not (start := cache.runtime.ask(questions.starting_point)):
         raise HTTPException(409, "there is no current estimate; give the time of an earlier cycle")
-    _check_usable(status.good.figures["consistent"], is_blind=status.good.is_blind)
-    return status.good.time, (status.good.flow or status.good.estimate).point
+    _check_usable(start.is_consistent, is_blind=start.is_blind)
+    return start.time, start.point
 
 
 def _recalled(cache: FeederCache, time: datetime) -> tuple[datetime, OperatingPoint]:
