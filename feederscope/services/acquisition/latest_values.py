@@ -73,7 +73,7 @@ class LatestValues:
         self._held = np.zeros(len(self.signals), SAMPLE)
         self._held[:] = (0, math.nan, _BAD, math.nan, math.nan, math.nan)
         self._since_s = np.full(len(self.signals), math.nan)
-        self.update(self._held[:0])  # so that no later call waits for the compiler
+        compile_update()
 
     def held(self) -> Samples:
         """The latest sample of each signal that has been heard."""
@@ -93,6 +93,11 @@ class LatestValues:
     @cached_property
     def _scanner(self) -> "Scanner":
         return Scanner(self._feeder)
+
+
+def compile_update() -> None:
+    """So that no `update` on the event loop waits for the compiler."""
+    _keep_newest(np.zeros(0, SAMPLE), np.zeros(0), np.zeros(0, SAMPLE))
 
 
 @jit

@@ -20,6 +20,7 @@ from feederscope.optimizer import Optimizer, Study
 from feederscope.optimizer.reconfiguration import reconfigure, restore
 from feederscope.powerflow import PowerFlow, State
 from feederscope.readers import read_network
+from feederscope.services.acquisition.latest_values import compile_update
 
 _STUDY = {"limits": {"use_ratings": True}, "controls": {"flexible_loads": ["load.*"]}}
 _OVERLOAD_SCALE = 1.5
@@ -81,6 +82,7 @@ def _steps(studies: bool) -> Iterator[str]:
     state = flow.solve(_OVERLOAD_SCALE)
 
     yield "the estimator"
+    compile_update()
     estimator, now = Estimator(circuit), datetime(2026, 1, 1, tzinfo=UTC)
     for second, first_gain in enumerate((1.0, 1.1)):  # the second scan has a bad meter
         scan = Scan.of(now + timedelta(seconds=second), _voltmeters(state, first_gain))

@@ -186,7 +186,8 @@ async def test_a_proposal_from_before_a_doubtful_cycle_is_refused(tmp_path, devi
 
 def test_each_interlock(feeder):
     def reason(cycle, stale=False):
-        return objection(Status("north", 1, cycle, cycle, stale=stale), 500, time.time())
+        status = Status("north", 1, cycle, cycle, stale=stale)
+        return objection(feeder.circuit, status, 500, time.time())
 
     def with_column(name, rows, value):
         column = np.array(good.readings[name], object)

@@ -35,5 +35,5 @@ def test_nothing_is_commanded_on_an_undated_retained_value(tmp_path, retained, c
         bench.latest.update(np.array([(k, sample.value, 0, *sample[3:])], SAMPLE))
     latest.write(bench.cycle.run(bench.latest.intake(at(now_s - START.timestamp()))))
 
-    found = objection(latest.read(), 1000, now_s)
+    found = objection(feeder.circuit, latest.read(), 1000, now_s)
     assert cause in found if cause else found is None, found
