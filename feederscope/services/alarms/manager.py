@@ -2,6 +2,7 @@
 
 import sqlite3
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -79,6 +80,10 @@ class Alarms:
             _Key(*(row[name] for name in _Key._fields)): Alarm.from_row(row)
             for row in journal.rows("SELECT * FROM alarms")
         }
+        self._followed = defaultdict[tuple[str, str], dict[_Key, None]](dict)
+        """By feeder and watch, the keys that may have an alarm, or one that is coming."""
+        for key in self._alarms:
+            self._followed[key.feeder, key.watch][key] = None
         used = journal.rows("SELECT seq FROM sqlite_sequence WHERE name = 'alarms'")
         self._last_id: int = used[0]["seq"] if used else 0
 
@@ -103,9 +108,12 @@ class Alarms:
         """All that one `watch` finds wrong now. One that cannot tell just does not report."""
         found = {_Key(feeder, watch, *each[:2]): each for each in conditions}
         with self._lock:
-            known = [k for k in (*self._alarms, *self._changing_since) if k[:2] == (feeder, watch)]
-            for key in dict.fromkeys([*found, *known]):
+            keys = dict.fromkeys([*found, *self._followed[feeder, watch]])
+            self._followed[feeder, watch] = keys
+            for key in list(keys):
                 self._follow(key, found.get(key), time)
+                if key not in self._alarms and key not in self._changing_since:
+                    del keys[key]
 
     def keep_only(self, feeders: Container[str]) -> None:
         """Clear the alarms of feeders that have left the configuration."""

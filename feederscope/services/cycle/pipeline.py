@@ -18,7 +18,7 @@ from feederscope.estimator.findings import Finding
 from feederscope.estimator.measurements.readings import QUALITIES
 from feederscope.estimator.result import Estimate
 from feederscope.network.compiled.circuit import OperatingPoint
-from feederscope.network.model.channel import DISCRETE, Channel
+from feederscope.network.model.channel import Channel
 from feederscope.network.model.graph import bus_distances
 from feederscope.numerics.arrays import Bools
 from feederscope.optimizer import Advice, Optimizer
@@ -59,6 +59,7 @@ class Cycle:
         self._der_kva = {der.name: der.kva for der in feeder.circuit.network.ders}
         far, _ = bus_distances(feeder.circuit.network)
         self._distance = np.array([far[bus] for bus, _ in feeder.circuit.nodes], float)
+        self._columns = cycle_tables.ReadingColumns(())
         self._positions: dict[Channel, float] = {}
         self._first: datetime | None = None
         self._has_started = False
@@ -79,12 +80,14 @@ class Cycle:
     def run(self, intake: Intake) -> CycleResult:
         """Never raises: a cycle that fails is a result that says why."""
         unheard = self._unheard(intake)
+        if intake.scan.channels is not self._columns.channels:
+            self._columns = cycle_tables.ReadingColumns(intake.scan.channels)
         try:
             return self._succeed(intake, unheard)
         except Exception as error:
             if not isinstance(error, SolveError):
                 self._bugs.warn(f"{self._feeder.name}: a bug stopped the cycle", traceback=True)
-            tables = {"readings": cycle_tables.readings(intake, None)}
+            tables = {"readings": self._columns.table(intake, None)[0]}
             return CycleResult(self._feeder.name, intake.scan.time, tables, Failure.of(error))
 
     def _unheard(self, intake: Intake) -> tuple[str, ...]:
@@ -99,10 +102,9 @@ class Cycle:
         return () if self._has_started else tuple(sorted(unheard))
 
     def _succeed(self, intake: Intake, unheard: tuple[str, ...]) -> CycleResult:
-        is_discrete = np.array([each.quantity in DISCRETE for each in intake.scan.channels], bool)
+        is_discrete = self._columns.is_discrete
         estimate = self._estimate(intake, is_discrete)
-        readings = cycle_tables.readings(intake, estimate)
-        used = np.asarray(readings["verdict"]) == "used"
+        readings, used = self._columns.table(intake, estimate)
         in_blackout = "dead" in readings["verdict"] and estimate.load_kva == 0
         if not ((used & ~is_discrete).any() or in_blackout):
             raise NoReadingsError.of(readings["verdict"])
@@ -170,7 +172,8 @@ class Cycle:
 
     def _switched(self, intake: Intake, known: Bools) -> tuple[tuple[Channel, float], ...]:
         scan, before = intake.scan, self._positions
-        now = {scan.channels[row]: float(round(scan.value[row])) for row in np.flatnonzero(known)}
+        pairs = zip(np.flatnonzero(known).tolist(), scan.value[known].tolist(), strict=True)
+        now = {scan.channels[row]: float(round(value)) for row, value in pairs}
         self._positions = before | now
         return tuple((each, at) for each, at in now.items() if before.get(each, at) != at)
 

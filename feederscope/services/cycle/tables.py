@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feederscope.adapters.results import Figures
 from feederscope.estimator.measurements.readings import QUALITIES
 from feederscope.estimator.result import Estimate
 from feederscope.files.output import Table
-from feederscope.network.model.channel import Channel
+from feederscope.network.model.channel import DISCRETE, Channel
 from feederscope.numerics.arrays import Bools
 from feederscope.powerflow import State, summary
 from feederscope.services.acquisition.latest_values import Intake
@@ -24,25 +25,33 @@ def flows(estimate: Estimate, is_all_known: bool) -> Table:
     return {name: table[name][is_first] for name in columns}
 
 
-def readings(intake: Intake, estimate: Estimate | None) -> Table:
-    scan = intake.scan
-    table: dict[str, Any] = {
-        name: [channel[index] for channel in scan.channels]
-        for index, name in enumerate(Channel._fields)
-    }
-    table |= {"value": scan.value, "sigma": scan.sigma}
-    estimated = estimate.readings() if estimate else None
-    for name in ("estimate", "normalized_residual", "detectable_error", "checkable"):
-        table[name] = np.asarray(estimated[name]) if estimated else np.full(len(scan), np.nan)
-    return {**table, "verdict": verdicts(intake, estimated), **intake.origin}
+class ReadingColumns:
+    """What the table `readings` takes from a scan's channels, which seldom change."""
+
+    def __init__(self, channels: tuple[Channel, ...]) -> None:
+        self.channels = channels
+        self.is_discrete = np.array([each.quantity in DISCRETE for each in channels], bool)
+        self._labels = {
+            name: [channel[index] for channel in channels]
+            for index, name in enumerate(Channel._fields)
+        }
+
+    def table(self, intake: Intake, estimate: Estimate | None) -> tuple[Table, Bools]:
+        """The table, and which of its readings were used."""
+        scan, estimated = intake.scan, estimate.readings() if estimate else None
+        table: dict[str, Any] = {**self._labels, "value": scan.value, "sigma": scan.sigma}
+        for name in ("estimate", "normalized_residual", "detectable_error", "checkable"):
+            table[name] = np.asarray(estimated[name]) if estimated else np.full(len(scan), np.nan)
+        verdict = verdicts(intake, estimated)
+        return {**table, "verdict": verdict.tolist(), **intake.origin}, verdict == "used"
 
 
-def verdicts(intake: Intake, estimated: Table | None) -> list[str]:
+def verdicts(intake: Intake, estimated: Table | None) -> NDArray[np.object_]:
     if estimated is None:
         verdict = np.where(intake.scan.quality == QUALITIES.index("bad"), "bad_quality", "unused")
     else:
         verdict = np.asarray(estimated["verdict"])
-    return list(np.where(intake.left_out == "", verdict, intake.left_out).tolist())
+    return np.where(intake.left_out == "", verdict, intake.left_out)
 
 
 def ders(estimate: Estimate, flow: State | None) -> dict[str, Any]:
