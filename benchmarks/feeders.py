@@ -16,6 +16,7 @@ import argparse
 import asyncio
 import logging
 import math
+import re
 import signal
 import tempfile
 import time
@@ -126,16 +127,15 @@ def stage_costs(bench, site):
 
 def write_copies(original, folder, names, workers):
     """A configuration in `folder` with one copy of the original's feeder for each name."""
-    head, rest = original.read_text().split("[[feeders]]")
-    feeder, sources = rest.split("[sources.", 1)
+    text = original.read_text()
+    first, others = text.index("[[feeders]]"), re.search(r"^\[(?!\[?feeders)", text, re.M).start()
+    head, feeder, rest = text[:first], text[first:others], text[others:]
     feeder = feeder.replace('"points.csv"', f"'{original.with_name('points.csv')}'")
-    copies = [f"[[feeders]]{feeder}".replace('name = "demo"', f'name = "{n}"') for n in names]
+    copies = [feeder.replace('name = "demo"', f'name = "{name}"') for name in names]
     folder.mkdir()
     head = head if workers is None else f"workers = {workers}\n{head}"
-    sources = sources.partition("[http]")[0]
-    (folder / "daemon.toml").write_text(
-        f"{head}{''.join(copies)}[sources.{sources}[http]\nport = 0\n"
-    )
+    rest = re.sub(r"(\[http\][^[]*port = )\d+", r"\g<1>0", rest)
+    (folder / "daemon.toml").write_text(f"{head}{''.join(copies)}{rest}")
     return folder / "daemon.toml"
 
 
