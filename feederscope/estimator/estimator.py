@@ -160,10 +160,12 @@ class Estimator:
         )
 
     def _learn_spreads(self, outcome: Outcome) -> None:
-        if kinds := self._spreads.learned_kinds:
+        kinds, time_s = self._spreads.learned_kinds, outcome.problem.readings.scan.time.timestamp()
+        if kinds and (self._spreads.is_due(time_s) or not outcome.passes_chi_square):
             solved = outcome.problem, outcome.targets, outcome.fit.w
             found = evidence(*solved, outcome.uncertainty, kinds)
-            self._spreads.learn(found, self._persistence.correlation(*solved))
+            self._spreads.learn(found, self._persistence.correlation(*solved), time_s)
+            self._samples.mark_learned()
 
 
 def _mismatches(outcome: Outcome) -> dict[int, Mismatch]:

@@ -50,9 +50,8 @@ class _Planner:
             is_flow & (conductors.terminal == 0) & np.isin(conductors.node, nodes)
         )
         flows = [single_terms(kind, conductors.node[wires], wires) for kind in (kinds.P, kinds.Q)]
-        self._jacobian = self._uncertainty.jacobian(
-            Terms.joined(single_terms(kinds.V, nodes), *flows)
-        )
+        terms = Terms.joined(single_terms(kinds.V, nodes), *flows)
+        self._jacobian = self._uncertainty.jacobian(terms)
         self._voltages = self._jacobian[: len(nodes)]
         size = np.abs(estimate.node_voltages[conductors.node[wires]] * estimate.currents[wires])
         sigma = POWER_SIGMA * size + LEAST_POWER_SIGMA_KVA / BASE_KVA
@@ -63,7 +62,7 @@ class _Planner:
         self.names, self._meter = np.unique(owners.astype(str), return_inverse=True)
         self._is_voltmeter = np.char.startswith(self.names, "bus.")
         self._is_chosen = np.zeros(len(self.names), bool)
-        self._variance = self._uncertainty.sigma_along(self._jacobian) ** 2
+        self._variance = self._uncertainty.sigma(terms) ** 2
         self._removed = np.zeros((0, self._jacobian.shape[1]))
         """C has fallen by this matrix's transpose times itself."""
         self._signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SKETCH_COLUMNS, len(nodes)))

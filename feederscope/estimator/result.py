@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from feederscope.estimator.bad_data.outcome import Outcome
 from feederscope.estimator.findings import Finding
 from feederscope.estimator.measurements.demand import LEVELS
-from feederscope.estimator.measurements.rows import Terms, device_totals, single_terms
+from feederscope.estimator.measurements.rows import Terms, single_terms
 from feederscope.estimator.measurements.screening import Verdict
 from feederscope.estimator.priors import KINDS, NETWORK_KINDS
 from feederscope.estimator.topology.decidability import statuses
@@ -35,6 +35,7 @@ _LOOSER, _GROWTH = 10.0, 3.0
 """With assumptions this much looser, an error bar that rests on meters grows less than this."""
 _UNNOTICED_POWER, _UNNOTICED_VOLTAGE = 1e-5, 1e-8
 """Per unit, for each per unit by which the devices were pushed."""
+_IS_COMPARED = np.isin(list(Verdict), (Verdict.REJECTED, Verdict.AMBIGUOUS, Verdict.QUARANTINED))
 _VERDICTS = np.array([verdict.name.lower() for verdict in Verdict], object)
 
 
@@ -153,7 +154,7 @@ class Estimate(State):
         # Limits judge `phase_v_pu`, which is on each node's own nominal voltage.
         is_phase, v_pu = (
             np.isfinite(self.phase_v_pu),
-            np.nan_to_num(self.phase_v_pu) + 0 * self.v_pu,
+            np.fmax(self.phase_v_pu, 0) + 0 * self.v_pu,
         )
         sigma_pu = self.sigma_pu / self.circuit.nominal_pu[: len(v_pu)]
         table = super().voltages()
@@ -197,7 +198,8 @@ class Estimate(State):
         """
         circuit, nodes = self.circuit, self.circuit.numbering
         ports = circuit.ports
-        of_devices = self._is_assumed(device_totals(circuit)).reshape(2, -1).any(axis=0)
+        totals = self.outcome.problem.pseudo.device_totals
+        of_devices = self._is_assumed(totals).reshape(2, -1).any(axis=0)
         is_assumed = np.append(self._is_assumed(self._node_terms), of_devices)
         is_live = np.append(
             self.energized, self.outcome.problem.expectation.port_live[ports.starts[:-1]]
@@ -223,21 +225,15 @@ class Estimate(State):
         problem, rows = self.outcome.problem, self.outcome.problem.hachtel.rows
         scan, unit = problem.readings.scan, problem.readings.unit[rows.channel]
         estimate, residual, detectable = np.full((3, len(scan)), np.nan)
-        estimate[rows.channel] = (problem.meters.z - problem.errors(self.outcome.x)) * unit
+        probes, errors = problem.readings.probes, problem.errors(self.outcome.x)
+        estimate[rows.channel] = (problem.meters.z - errors) * unit
         estimate[rows.channel[rows.is_angle]] += np.degrees(problem.meters.turned_rad)
-        for k in np.flatnonzero(problem.readings.probes.kind < 0):
-            estimate[k] = self.position(scan.channels[k])
-        residual[rows.channel], least = self._residuals()
+        estimate[probes.discrete] = self.circuit.positions(probes, self.point)
+        residual[rows.channel], least = self._residuals(errors)
         detectable[rows.channel] = least * unit
         is_seen = detectable < np.fmax(np.abs(scan.value), 20 * scan.sigma)
-        element, quantity, phase, terminal = (
-            zip(*scan.channels, strict=True) if len(scan) else [()] * 4
-        )
         return {
-            "element": list(element),
-            "quantity": list(quantity),
-            "phase": list(phase),
-            "terminal": list(terminal),
+            **{name: list(column) for name, column in probes.columns.items()},
             "value": scan.value,
             "estimate": estimate,
             "normalized_residual": residual,
@@ -248,7 +244,7 @@ class Estimate(State):
             ),
         }
 
-    def _residuals(self) -> tuple[Floats, Floats]:
+    def _residuals(self, errors: Floats) -> tuple[Floats, Floats]:
         """Each meter's normalised residual, and the least error of it that is detected."""
         outcome, problem = self.outcome, self.outcome.problem
         rows = problem.hachtel.rows
@@ -256,11 +252,10 @@ class Estimate(State):
         m, variance = outcome.fit.w[problem.hachtel.m][rows.meters], outcome.targets.variance
         residual, sigma = normalized(m, g, variance[rows.meters]), 1 / np.sqrt(g.clip(1e-24))
         is_used = problem.verdict == Verdict.USED
-        compared = (Verdict.REJECTED, Verdict.AMBIGUOUS, Verdict.QUARANTINED)
-        left_out = np.flatnonzero(np.isin(problem.verdict, compared))
         residual[~is_used] = sigma[~is_used] = np.nan
-        sigma[left_out] = left_out_sigma(problem, self.uncertainty, left_out)
-        residual[left_out] = problem.errors(outcome.x)[left_out] / sigma[left_out]
+        if (left_out := _IS_COMPARED[problem.verdict].nonzero()[0]).size:
+            sigma[left_out] = left_out_sigma(problem, self.uncertainty, left_out)
+            residual[left_out] = errors[left_out] / sigma[left_out]
         return residual, problem.threshold * sigma
 
     def _with_device_bars(self, table: Table, devices: slice) -> Table:
@@ -273,7 +268,7 @@ class Estimate(State):
     @cached_property
     def _device_sigma_kva(self) -> Floats:
         """A row for P and a row for Q; NaN where it is unobservable."""
-        terms = device_totals(self.circuit)
+        terms = self.outcome.problem.pseudo.device_totals
         return self._observed(BASE_KVA * self.uncertainty.sigma(terms), terms).reshape(2, -1)
 
     @cached_property

@@ -3,10 +3,18 @@
 Unsigned indices spare Numba its test for negative ones, and so let these loops vectorise.
 """
 
+import math
+
 import numpy as np
 
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.jit import inlined, reordered
+
+
+@inlined
+def magnitude(z: complex) -> float:
+    """As `abs`, which is slower because it guards against overflow."""
+    return math.sqrt(z.real**2 + z.imag**2)
 
 
 @reordered

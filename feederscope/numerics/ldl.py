@@ -13,6 +13,7 @@ from feederscope.numerics.arrays import Bools, Floats, Ints
 from feederscope.numerics.dense import clear, copy, dot, invert_leading, subtract_product
 from feederscope.numerics.fronts import Fronts
 from feederscope.numerics.jit import inlined, jit, prefetch
+from feederscope.numerics.sparse import SparseRows
 
 ONE_PHASE, THREE_PHASE = 4, 12
 """The commonest sizes of a block. Given as constants, they let the compiler unroll its loops."""
@@ -45,9 +46,12 @@ class LDL:
     def solve(self, b: Floats) -> Floats:
         return _solve(self.fronts, self.inverses, self.gains, b)
 
-    def quadratic_forms(self, starts: Ints, unknowns: Ints, values: Floats) -> Floats:
-        """`a' inv(A) a` of each sparse row a, from the fronts between it and the root."""
-        return _quadratic_forms(self.fronts, self.inverses, self.gains, starts, unknowns, values)
+    def forms(self, rows: SparseRows, size: int, chosen: Ints) -> Floats:
+        """`B inv(A) B'` of the chosen blocks B, of `size` rows each.
+
+        It visits only the fronts between a block's unknowns and the root.
+        """
+        return _forms(self.fronts, self.inverses, self.gains, *rows, size, chosen)
 
     def _refactor(self, stale: Bools) -> None:
         failed = _factor(self.fronts, self._values, stale, self.inverses, self.gains, self._updates)
@@ -197,29 +201,50 @@ def _backward(
 
 
 @jit
-def _quadratic_forms(
+def _forms(
     fronts: Fronts,
     inverses: Floats,
     gains: Floats,
-    row_starts: Ints,
+    starts: Ints,
     unknowns: Ints,
     values: Floats,
+    size: int,
+    chosen: Ints,
 ) -> Floats:
-    forms, x = np.zeros(len(row_starts) - 1), np.zeros(len(fronts.order))
-    local = np.empty(fronts.widest)
-    reached = np.zeros(len(fronts.starts), np.bool_)
-    for row in range(len(forms)):
-        for k in range(row_starts[row], row_starts[row + 1]):
-            x[fronts.place[unknowns[k]]] += values[k]
-            reached[fronts.group[fronts.place[unknowns[k]]]] = True
+    forms, reached = np.zeros((len(chosen), size, size)), np.zeros(len(fronts.starts), np.bool_)
+    x, local = np.zeros((size, len(fronts.order))), np.empty((size, fronts.widest))
+    for block in range(len(chosen)):
+        for i in range(size):
+            row = chosen[block] * size + i
+            for k in range(starts[row], starts[row + 1]):
+                x[i, fronts.place[unknowns[k]]] += values[k]
+                reached[fronts.group[fronts.place[unknowns[k]]]] = True
         for g in range(len(fronts.parent)):
             if reached[g]:
-                own, outer = sizes(fronts, g)
-                _forward(fronts, g, own, outer, inverses, gains, x, local)
-                forms[row] += dot(local, 0, x, fronts.starts[g], own)
-                clear(x, fronts.starts[g], own)
+                _add_front(fronts, g, inverses, gains, x, local, forms, block)
                 reached[g], reached[fronts.parent[g]] = False, True
     return forms
+
+
+@inlined
+def _add_front(
+    fronts: Fronts,
+    g: int,
+    inverses: Floats,
+    gains: Floats,
+    x: Floats,
+    local: Floats,
+    forms: Floats,
+    block: int,
+) -> None:
+    """One group's part of a block's form. `x` has a row for each of the block's rows."""
+    own, outer = sizes(fronts, g)
+    for i in range(len(x)):
+        _forward(fronts, g, own, outer, inverses, gains, x[i], local[i])
+        for j in range(i + 1):
+            forms[block, i, j] += dot(local[j], 0, x[i], fronts.starts[g], own)
+            forms[block, j, i] = forms[block, i, j]
+        clear(x[i], fronts.starts[g], own)
 
 
 @inlined

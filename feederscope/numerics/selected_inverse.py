@@ -7,7 +7,7 @@ from feederscope.numerics.dense import clear, dot, subtract_product
 from feederscope.numerics.fronts import Fronts
 from feederscope.numerics.jit import inlined, jit
 from feederscope.numerics.ldl import LDL, THREE_PHASE, sizes
-from feederscope.numerics.sparse import Sparse
+from feederscope.numerics.sparse import SparseRows
 
 
 class SelectedInverse:
@@ -17,24 +17,25 @@ class SelectedInverse:
         self._fronts = ldl.fronts
         # NumPy asks for huge pages and Numba does not, and faults would take half of the time.
         self._blocks = np.empty(ldl.fronts.front_starts[-1])
-        _invert(ldl.fronts, ldl.inverses, ldl.gains, self._blocks)
+        self.diagonal = np.empty(len(ldl.fronts.order))
+        _invert(ldl.fronts, ldl.inverses, ldl.gains, self._blocks, self.diagonal)
 
-    def diagonal(self) -> Floats:
-        fronts = self._fronts
-        width = np.diff(fronts.starts) + np.diff(fronts.border_starts)
-        local = np.arange(len(fronts.group)) - fronts.starts[fronts.group]
-        at = fronts.front_starts[fronts.group] + local * (width[fronts.group] + 1)
-        values: Floats = self._blocks[at[fronts.place]]
-        return values
+    def forms(self, rows: SparseRows, size: int = 1) -> Floats:
+        """`B inv(A) B'` of each block B of `size` rows; NaN where that is off the pattern."""
+        return _forms(self._fronts, self._blocks, *rows, size)
 
-    def bilinear_forms(self, rows: Sparse, left: Ints, right: Ints) -> Floats:
-        """`a' inv(A) b` for pairs of sparse rows; NaN where it needs an entry off the pattern."""
-        starts, unknowns = rows.indptr.astype(np.int64), self._fronts.place[rows.indices]
-        return _forms(self._fronts, self._blocks, starts, unknowns, rows.data, left, right)
+    def all_forms(self, ldl: LDL, rows: SparseRows, size: int = 1) -> Floats:
+        """The same, with those that are off the pattern taken from the factors."""
+        forms = self.forms(rows, size)
+        if (far := np.isnan(forms[:, 0, 0]).nonzero()[0]).size:
+            forms[far] = ldl.forms(rows, size, far)
+        return forms
 
 
 @jit
-def _invert(fronts: Fronts, inverses: Floats, gains: Floats, blocks: Floats) -> None:
+def _invert(
+    fronts: Fronts, inverses: Floats, gains: Floats, blocks: Floats, diagonal: Floats
+) -> None:
     """From the root down: `Z_ob = -X Z_bb` and `Z_oo = inv(D) - Z_ob X'` (o own, b border)."""
     for g in range(len(fronts.parent) - 1, -1, -1):
         own, outer = sizes(fronts, g)
@@ -42,6 +43,9 @@ def _invert(fronts: Fronts, inverses: Floats, gains: Floats, blocks: Floats) -> 
             _invert_front(fronts, g, THREE_PHASE, THREE_PHASE, inverses, gains, blocks)
         else:
             _invert_front(fronts, g, own, outer, inverses, gains, blocks)
+        for i in range(own):
+            at = fronts.front_starts[g] + i * (own + outer + 1)
+            diagonal[fronts.order[fronts.starts[g] + i]] = blocks[at]
 
 
 @inlined
@@ -79,51 +83,56 @@ def _invert_front(
 
 @jit
 def _forms(
-    fronts: Fronts,
-    blocks: Floats,
-    row_starts: Ints,
-    unknowns: Ints,
-    values: Floats,
-    left: Ints,
-    right: Ints,
+    fronts: Fronts, blocks: Floats, starts: Ints, unknowns: Ints, values: Floats, size: int
 ) -> Floats:
-    """Every unknown of a pair lies in the front of the earliest, or the form is not known."""
-    forms = np.zeros(len(left))
+    forms = np.zeros(((len(starts) - 1) // size, size, size))
     position = np.empty(len(unknowns), np.int64)
-    for pair in range(len(left)):
-        a = range(row_starts[left[pair]], row_starts[left[pair] + 1])
-        b = range(row_starts[right[pair]], row_starts[right[pair] + 1])
-        if len(a) == 0 or len(b) == 0:
+    for block in range(len(forms)):
+        first = block * size
+        if starts[first] == starts[first + size]:
             continue
-        earliest = len(fronts.group)
-        for row in (a, b):
-            for k in row:
-                earliest = min(earliest, unknowns[k])
-        g = fronts.group[earliest]
-        first, own = fronts.starts[g], fronts.starts[g + 1] - fronts.starts[g]
-        border = fronts.border[fronts.border_starts[g] : fronts.border_starts[g + 1]]
-        if not (
-            _locate(a, unknowns, first, own, border, position)
-            and _locate(b, unknowns, first, own, border, position)
-        ):
-            forms[pair] = np.nan
+        g = _locate(fronts, unknowns, starts[first], starts[first + size], position)
+        if g < 0:
+            forms[block] = np.nan
             continue
-        for i in a:
-            at = fronts.front_starts[g] + position[i] * (own + len(border))
-            for j in b:
-                forms[pair] += values[i] * values[j] * blocks[np.uint64(at + position[j])]
+        front = blocks, fronts.front_starts[g], sum(sizes(fronts, g))
+        for i in range(size):
+            for j in range(i + 1):
+                form = _form(front, starts, position, values, first + i, first + j)
+                forms[block, i, j] = forms[block, j, i] = form
     return forms
 
 
-@jit
-def _locate(row: range, unknowns: Ints, first: int, own: int, border: Ints, position: Ints) -> bool:
-    for k in row:
-        position[k] = unknowns[k] - first
+@inlined
+def _locate(fronts: Fronts, unknowns: Ints, start: int, stop: int, position: Ints) -> int:
+    """The front of the earliest of some unknowns, or -1 unless each has a `position` in it."""
+    earliest = len(fronts.group)
+    for k in range(start, stop):
+        position[k] = fronts.place[np.uint64(unknowns[k])]
+        earliest = min(earliest, position[k])
+    g: int = fronts.group[earliest]
+    (own, outer), border = sizes(fronts, g), fronts.border_starts[g]
+    for k in range(start, stop):
+        place, position[k] = position[k], position[k] - fronts.starts[g]
         if position[k] >= own:
             at = 0
-            while at < len(border) and border[at] != unknowns[k]:
+            while at < outer and fronts.border[np.uint64(border + at)] != place:
                 at += 1
-            if at == len(border):
-                return False
+            if at == outer:
+                return -1
             position[k] = own + at
-    return True
+    return g
+
+
+@inlined
+def _form(
+    front: tuple[Floats, int, int], starts: Ints, position: Ints, values: Floats, a: int, b: int
+) -> float:
+    """`a' Z b` of two rows. Z is given by its array, its first index there, and its width."""
+    (blocks, first, width), form = front, 0.0
+    for i in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
+        at, product = first + position[i] * width, 0.0
+        for j in range(np.uint64(starts[b]), np.uint64(starts[b + 1])):
+            product += values[j] * blocks[np.uint64(at + position[j])]
+        form += values[i] * product
+    return form

@@ -27,6 +27,21 @@ class Entries(NamedTuple):
         return Entries(self.columns, self.rows, self.values, self.shape[::-1])
 
 
+class SparseRows(NamedTuple):
+    """Compressed rows that cost nothing to make, for kernels to read. Repeats add up."""
+
+    starts: Ints
+    columns: Ints
+    values: NDArray[Any]
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "SparseRows":
+        return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+
+    def matrix(self, width: int) -> Sparse:
+        return csr_array(self[::-1], shape=(len(self.starts) - 1, width))
+
+
 def from_entries(
     rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
 ) -> Sparse:
@@ -54,15 +69,6 @@ def placed(block: Sparse, row: int, column: int, shape: tuple[int, int]) -> Spar
 
 def adjoint(matrix: Sparse) -> Sparse:
     return matrix.conj().T.tocsr()
-
-
-def real_rows(rows: Sparse, conjugate: bool = False) -> Sparse:
-    """Complex rows as real ones over (re, im, ...). With `conjugate`, a row g acts as `Re(g x)`."""
-    data = (rows.data.conj() if conjugate else rows.data).astype(complex).view(float)
-    columns = (2 * rows.indices[:, None] + np.array([0, 1], rows.indices.dtype)).ravel()
-    shape = (rows.shape[0], 2 * rows.shape[1])
-    matrix: Sparse = csr_array((data, columns, 2 * rows.indptr), shape=shape)
-    return matrix
 
 
 def as_real(matrix: Sparse) -> Sparse:

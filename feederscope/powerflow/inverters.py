@@ -1,5 +1,6 @@
 """All DERs at once: what each senses at its ports, and the power that it then injects."""
 
+import cmath
 import copy
 import math
 from collections.abc import Sequence
@@ -18,8 +19,8 @@ from feederscope.network.model.generation import (
     VoltVar,
     WattVar,
 )
-from feederscope.numerics.arrays import Complexes, Floats, Ints
-from feederscope.numerics.jit import jit
+from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
+from feederscope.numerics.jit import inlined, jit
 from feederscope.powerflow import ieee1547 as rules
 from feederscope.powerflow.ieee1547 import (
     CAPABILITY,
@@ -32,7 +33,7 @@ from feederscope.powerflow.ieee1547 import (
     within_capability,
 )
 
-_SEQUENCE = np.exp(-2j * np.pi / 3 * np.arange(3))
+_TURN = cmath.exp(2j * math.pi / 3)
 
 
 class Response(NamedTuple):
@@ -53,18 +54,18 @@ class Inverters:
         self.starts = ports.starts_within(ports.ders)
         self.settings = np.array([_settings(der) for der in ders], rules.SETTINGS)
         self.owner = ports.device[ports.ders] - len(circuit.network.loads)
-        self._count = np.diff(self.starts)
         self._per_rated = 1 / ports.rated_pu[ports.ders]
-        self._per_phase = np.array([der.sensing == "per_phase" for der in ders], bool)[self.owner]
-        self._by_sequence = self._trios([der.sensing == "positive_sequence" for der in ders])
-        self._balanced = self._trios([der.balanced for der in ders])
-        self._limits_current = np.array([der.limits_current for der in ders], bool)[self.owner]
         self._no_lag = Lag(*np.array([[1.0], [0.0], [1.0], [0.0]]).repeat(len(ders), axis=1))
         self._q_curves = _packed([getattr(der.reactive, "curve", ()) for der in ders])
         self._p_curves = _packed([der.volt_watt.curve if der.volt_watt else () for der in ders])
-        edges = np.array([der.impedance_outside_pu for der in ders], float).reshape(-1, 2)
-        self._v_min, self._v_max = edges[self.owner].T
-        self._sensing_offset_pu = np.zeros(len(self.owner))
+        self._senses_own = np.array([der.sensing == "per_phase" for der in ders], bool)
+        self._senses_sequence = self._of_three([der.sensing == "positive_sequence" for der in ders])
+        self._sensing_offset_pu = np.zeros(len(ders))
+        self._delivery = (
+            self._of_three([der.balanced for der in ders]),
+            np.array([der.limits_current for der in ders], bool),
+            np.array([der.impedance_outside_pu for der in ders], float).reshape(-1, 2),
+        )
 
     def port_pu(self, u: Complexes) -> Floats:
         magnitude: Floats = np.abs(u) * self._per_rated
@@ -72,19 +73,13 @@ class Inverters:
 
     def sensed_pu(self, u: Complexes) -> Floats:
         """The voltage that the curves see at each port."""
-        own = self.port_pu(u)
-        whole = np.bincount(self.owner, own, len(self._count)) / self._count
-        sensed = np.where(self._per_phase, own, whole[self.owner])
-        if self._by_sequence.size:
-            k = self._by_sequence
-            sensed[k] = np.abs(_positive_sequence(u[k])) * self._per_rated[k]
-        sensed += self._sensing_offset_pu
-        return sensed
+        sensing = self._senses_own, self._senses_sequence, self._sensing_offset_pu
+        return _sensed(u, self.starts, self._per_rated, *sensing)
 
     def with_sensing_offsets(self, offset_pu: Floats) -> Self:
         """A copy in which each DER senses this much more than the voltage at its ports."""
         shifted = copy.copy(self)
-        shifted._sensing_offset_pu = offset_pu[self.owner]
+        shifted._sensing_offset_pu = offset_pu.copy()
         return shifted
 
     def capability_shares(self, kw: Floats) -> Floats:
@@ -110,40 +105,72 @@ class Inverters:
     def respond(self, point: OperatingPoint, u: Complexes) -> Response:
         orders = (point.der_limit_kw, point.der_kvar, point.der_extra_kvar, point.der_v_ref_pu)
         inputs = np.array([point.der_kw, *orders, *(point.der_lag or self._no_lag)])
-        whole, limit, wanted_kvar, ceiling_kw = _respond(
+        kva, *rest = _respond(
             self.settings, self._p_curves, self._q_curves, self.owner, inputs, self.sensed_pu(u)
         )
-        share = (point.der_on / self._count)[self.owner] * self._delivered(u)
-        return Response(whole * share, limit, wanted_kvar, ceiling_kw)
+        _deliver(kva, u, self.starts, self._per_rated, point.der_on, *self._delivery)
+        return Response(kva, *rest)
 
-    def _delivered(self, u: Complexes) -> Complexes:
-        """Each port's power over its equal share: one, unless it is balanced or out of range."""
-        followed = u
-        if self._balanced.size:
-            followed = u.copy()
-            followed[self._balanced] = _positive_sequence(u[self._balanced])
-        v = self.port_pu(followed)
-        outside = v / v.clip(np.maximum(self._v_min, 1e-9), self._v_max)
-        delivered: Complexes = np.where(self._limits_current, outside.clip(0, 1), outside**2) + 0j
-        k = self._balanced[(v[self._balanced] > 0).all(axis=1)]
-        delivered[k] *= u[k] / followed[k]
-        return delivered
-
-    def _trios(self, chosen: list[bool]) -> Ints:
-        """The ports of those chosen DERs that have three."""
-        first = self.starts[:-1][np.array(chosen, bool) & (self._count == 3)]
-        trios: Ints = first[:, None] + np.arange(3)
-        return trios
+    def _of_three(self, chosen: list[bool]) -> Bools:
+        """Those chosen DERs that have three ports."""
+        of_three: Bools = np.array(chosen, bool) & (np.diff(self.starts) == 3)
+        return of_three
 
 
-def _positive_sequence(trios: Complexes) -> Complexes:
-    """At each port. Whichever order the ports are listed in, that sequence is the larger."""
-    forward, backward = trios @ _SEQUENCE.conj() / 3, trios @ _SEQUENCE / 3
-    is_forward = (abs(forward) >= abs(backward))[:, None]
-    followed: Complexes = np.where(
-        is_forward, forward[:, None] * _SEQUENCE, backward[:, None] * _SEQUENCE.conj()
-    )
-    return followed
+@inlined
+def _positive_sequence(u: Complexes, first: int, port: int) -> complex:
+    """At one of three ports. Whichever order they are listed in, that sequence is the larger."""
+    a, b, c = u[first], u[first + 1], u[first + 2]
+    forward, backward = a + _TURN * b + _TURN**2 * c, a + _TURN**2 * b + _TURN * c
+    if abs(forward) >= abs(backward):
+        return complex(forward / 3 / _TURN ** (port - first))
+    return complex(backward / 3 * _TURN ** (port - first))
+
+
+@jit
+def _sensed(
+    u: Complexes,
+    starts: Ints,
+    per_rated: Floats,
+    senses_own: Bools,
+    senses_sequence: Bools,
+    offset_pu: Floats,
+) -> Floats:
+    sensed = np.empty(len(u))
+    for der in range(len(offset_pu)):
+        first, stop, total = starts[der], starts[der + 1], 0.0
+        for port in range(first, stop):
+            phasor = _positive_sequence(u, first, port) if senses_sequence[der] else u[port]
+            sensed[port] = math.sqrt(phasor.real**2 + phasor.imag**2) * per_rated[port]
+            total += sensed[port]
+        for port in range(first, stop):
+            is_own = senses_own[der] or senses_sequence[der]
+            sensed[port] = (sensed[port] if is_own else total / (stop - first)) + offset_pu[der]
+    return sensed
+
+
+@jit
+def _deliver(
+    kva: Complexes,
+    u: Complexes,
+    starts: Ints,
+    per_rated: Floats,
+    is_on: Bools,
+    is_balanced: Bools,
+    limits_current: Bools,
+    range_pu: Floats,
+) -> None:
+    """Share each DER's power among its ports: equally, unless it is balanced or out of range."""
+    for der in range(len(is_on)):
+        first, stop = starts[der], starts[der + 1]
+        for port in range(first, stop):
+            followed = _positive_sequence(u, first, port) if is_balanced[der] else u[port]
+            v = math.sqrt(followed.real**2 + followed.imag**2) * per_rated[port]
+            outside = v / min(max(v, range_pu[der, 0], 1e-9), range_pu[der, 1])
+            share = min(outside, 1.0) if limits_current[der] else outside**2
+            kva[port] *= share * is_on[der] / (stop - first)
+            if is_balanced[der] and v > 0:
+                kva[port] *= u[port] / followed
 
 
 @jit

@@ -67,6 +67,8 @@ class State:
     @cached_property
     def dead_buses(self) -> tuple[str, ...]:
         """The names of the de-energised buses."""
+        if self.energized.all():
+            return ()
         numbering = self.circuit.numbering
         bus = numbering.bus[: numbering.visible]
         return tuple(numbering.buses[k].name for k in np.setdiff1d(bus, bus[self.energized]))
@@ -143,15 +145,12 @@ class State:
         """What a perfect meter on each channel would show."""
         probes = self.circuit.probes(tuple(channels))
         values = probes.values_pu(self.node_voltages, self.currents) * probes.unit
-        for k in np.flatnonzero(probes.kind < 0).tolist():
-            values[k] = self.position(channels[k])
+        values[probes.discrete] = self.circuit.positions(probes, self.point)
         return values
 
     def position(self, channel: Channel) -> float:
         """A tap or a status."""
-        if channel.quantity == "tap":
-            return self.point.tap(channel.element)
-        return float(self.point.status(channel.element, channel.phase))
+        return self.point.position(channel)
 
     def voltages(self) -> Table:
         """The voltage of each node, as in voltages.csv."""

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 from feederscope.numerics.fronts import analyse
 from feederscope.numerics.ldl import LDL, SingularBlockError
 from feederscope.numerics.selected_inverse import SelectedInverse
+from feederscope.numerics.sparse import SparseRows
 
 
 def saddle_point(seed, size=40):
@@ -26,19 +27,30 @@ def test_solves_and_inverts(seed):
     b = np.random.default_rng(seed).normal(size=len(matrix))
     assert ldl.solve(b) == pytest.approx(inverse @ b)
     selected = SelectedInverse(ldl)
-    assert selected.diagonal() == pytest.approx(inverse.diagonal())
-    unit = csr_array(np.eye(len(matrix)))
-    assert selected.bilinear_forms(unit, rows, columns) == pytest.approx(inverse[rows, columns])
+    assert selected.diagonal == pytest.approx(inverse.diagonal())
+    pairs = SparseRows(
+        np.arange(2 * len(rows) + 1), np.c_[rows, columns].ravel(), np.ones(2 * len(rows))
+    )
+    assert selected.forms(pairs, 2)[:, 0, 1] == pytest.approx(inverse[rows, columns])
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_forms_of_any_rows(size):
+    matrix, rows, columns, fronts = saddle_point(8)
+    ldl, rng = LDL(fronts, matrix[rows, columns]), np.random.default_rng(0)
+    blocks = rng.normal(size=(20, size, len(matrix))) * (rng.random((20, size, len(matrix))) < 0.02)
+    sparse = SparseRows.of(csr_array(blocks.reshape(-1, len(matrix))))
+    expected = blocks @ np.linalg.inv(matrix) @ blocks.transpose(0, 2, 1)
+    assert SelectedInverse(ldl).all_forms(ldl, sparse, size) == pytest.approx(expected)
 
 
 def test_an_entry_off_the_pattern_is_unknown_and_a_path_solve_finds_it():
     rows, columns = np.array([0, 1, 2, 2, 2]), np.array([0, 1, 2, 0, 1])
     ldl = LDL(analyse(rows, columns, np.arange(3)), np.array([2.0, 3, 4, 1, 1]))
-    both, first = csr_array([[1.0, 1, 0]]), np.zeros(1, int)
-    assert np.isnan(SelectedInverse(ldl).bilinear_forms(both, first, first)).all()
+    both, selected = SparseRows.of(csr_array([[1.0, 1, 0]])), SelectedInverse(ldl)
+    assert np.isnan(selected.forms(both)).all()
     inverse = np.linalg.inv([[2, 0, 1], [0, 3, 1], [1, 1, 4]])
-    form = ldl.quadratic_forms(np.array([0, 2]), np.array([0, 1]), np.ones(2))
-    assert form == pytest.approx([inverse[:2, :2].sum()])
+    assert selected.all_forms(ldl, both).item() == pytest.approx(inverse[:2, :2].sum())
 
 
 def test_an_update_equals_a_new_factorisation():

@@ -24,13 +24,14 @@ from feederscope.estimator.measurements.screening import Verdict
 from feederscope.estimator.wls.hachtel import Targets
 from feederscope.estimator.wls.problem import Fault, Problem
 from feederscope.estimator.wls.residuals import CRITICAL_REDUNDANCY, Residuals
-from feederscope.estimator.wls.suspects import Suspects
 from feederscope.network.compiled import probes as kinds
 from feederscope.numerics.arrays import Bools, Floats
 
 _MAX_AT_ONCE = 60
 _LINEAR_RANGE = 0.05
 """Residuals below this share of the largest may be its linearisation error, so they wait."""
+_ROUNDING = 1e-16
+"""The square of the multiplier of a row that nothing checks."""
 _RIVAL = 0.6
 """A status that explains this share of what the worst row would is worth trying."""
 _ALIKE = 0.9
@@ -56,14 +57,18 @@ class _Gains(NamedTuple):
     """How many devices like this one it would take."""
 
 
-class Identification:
-    """Writes the faults that it finds into the problem, which must then be solved again."""
+def identify(problem: Problem, targets: Targets, residuals: Residuals) -> bool:
+    """Write the likeliest faults into the problem. True if any, so that it must be solved again."""
+    if (residuals.m**2 > problem.threshold**2 * residuals.g + _ROUNDING).any():
+        return _Identification(problem, targets, residuals).run()
+    _note_suspects(problem, residuals, 0.0)
+    return False
 
-    def __init__(
-        self, problem: Problem, targets: Targets, residuals: Residuals, suspects: Suspects
-    ) -> None:
+
+class _Identification:
+    def __init__(self, problem: Problem, targets: Targets, residuals: Residuals) -> None:
         self._problem, self._targets, self._rows = problem, targets, problem.rows
-        self._residuals, self._suspects = residuals, suspects
+        self._residuals = residuals
         self._may_be_bad: Bools = np.zeros(self._rows.count, bool)
         self._may_be_bad[: self._rows.twins.stop] = ~np.isin(self._rows.meter_of, problem.trusted)
         self._may_be_bad &= targets.on
@@ -76,7 +81,7 @@ class Identification:
             gains = self._gains()
             best = np.maximum(gains.rejection, gains.fault)
             largest = float(gains.squares.max(initial=0, where=best > 0))
-            self._note_suspects(largest)
+            _note_suspects(self._problem, self._residuals, largest)
             if largest < max(self._problem.threshold**2, _LINEAR_RANGE**2 * first):
                 break
             row = int(best.argmax())
@@ -160,20 +165,18 @@ class Identification:
         is_alike: Bools = covariance**2 > _ALIKE * self._residuals.g * covariance[row]
         return is_alike
 
-    def _note_suspects(self, largest: float) -> None:
-        """Switches, capacitors and reported taps that may explain as much as the worst row."""
-        problem, suspects, residuals = self._problem, self._suspects, self._residuals
-        gains = residuals.suspect_gains()
-        for k in np.flatnonzero(
-            gains > max(priors.cost(priors.UNREPORTED_SWITCHING), _RIVAL * largest)
-        ).tolist():
-            problem.suspects.setdefault(suspects.element[k], float(gains[k]))
-        steps, gains = tap_errors(problem, residuals.m, residuals.g)
-        for k in np.flatnonzero(gains > max(problem.threshold**2, _RIVAL * largest)).tolist():
-            if k not in problem.beliefs.taps:
-                name = problem.hachtel.circuit.regulators[k].name
-                problem.suspects.setdefault(name, float(gains[k]))
-                problem.tap_errors.setdefault(name, float(steps[k]))
+
+def _note_suspects(problem: Problem, residuals: Residuals, largest: float) -> None:
+    """Switches, capacitors and reported taps that may explain as much as the worst row."""
+    gains, least = residuals.suspect_gains(), priors.cost(priors.UNREPORTED_SWITCHING)
+    for k in (gains > max(least, _RIVAL * largest)).nonzero()[0].tolist():
+        problem.suspects.setdefault(residuals.suspects.element[k], float(gains[k]))
+    steps, gains = tap_errors(problem, residuals.m, residuals.g)
+    for k in (gains > max(problem.threshold**2, _RIVAL * largest)).nonzero()[0].tolist():
+        if k not in problem.beliefs.taps:
+            name = problem.hachtel.circuit.regulators[k].name
+            problem.suspects.setdefault(name, float(gains[k]))
+            problem.tap_errors.setdefault(name, float(steps[k]))
 
 
 def tap_errors(problem: Problem, m: Floats, g: Floats) -> tuple[Floats, Floats]:

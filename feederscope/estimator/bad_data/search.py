@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from feederscope.errors import ConvergenceError, SolveError, listed
-from feederscope.estimator.bad_data.identification import Identification, tap_errors
+from feederscope.estimator.bad_data.identification import identify, tap_errors
 from feederscope.estimator.bad_data.outcome import Outcome
 from feederscope.estimator.measurements.demand import LEVELS
 from feederscope.estimator.measurements.screening import Screened, Verdict
@@ -20,8 +20,8 @@ from feederscope.estimator.wls.uncertainty import Uncertainty, left_out_sigma
 from feederscope.estimator.wls.workspace import Workspace
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.circuit import OperatingPoint
-from feederscope.numerics.arrays import Floats
-from feederscope.numerics.sparse import from_entries
+from feederscope.numerics.arrays import Floats, owners_of, starts_of
+from feederscope.numerics.sparse import SparseRows
 from feederscope.powerflow.devices import Injections
 
 _MAX_ROUNDS = 30
@@ -181,7 +181,7 @@ class FaultSearch:
     def _identify(self, targets: Targets, fit: Fit) -> bool:
         suspects = self._workspace.suspects(self._hachtel, self._x)
         residuals = Residuals(self._solver, fit.w, suspects)
-        return Identification(self.problem, targets, residuals, suspects).run()
+        return identify(self.problem, targets, residuals)
 
     def _readmit_meters(self, targets: Targets) -> bool:
         """A reading that only looked wrong beside a worse one comes back, once.
@@ -254,14 +254,17 @@ class FaultSearch:
     def _reversible(self, targets: Targets, fit: Fit) -> list[str]:
         """The elements whose ammeters, all reversed together, would fit the rest about as well."""
         rows, hachtel = self.problem.rows, self._hachtel
-        k = rows.ammeters[(targets.on & (targets.kind == kinds.I))[rows.ammeters]]
-        if not k.size:
+        if not rows.ammeters.size:
             return []
-        names, element = np.unique(rows.element[k], return_inverse=True)
-        shape, each = (len(names), hachtel.size), np.arange(len(names))
-        reversal = from_entries(element, hachtel.m.start + k, 2 * targets.z[k], shape)
-        rise = self._solver.inverse.bilinear_forms(reversal, each, each) - 2 * (reversal @ fit.w)
-        return list(names[rise < _MIRROR_SIGMAS**2])
+        names, starts, k = rows.ammeters_by_element
+        is_size = (targets.on & (targets.kind == kinds.I))[k]
+        starts, k = starts_of(is_size)[starts], k[is_size]
+        reversal = SparseRows(starts, hachtel.m.start + k, 2 * targets.z[k])
+        along = np.bincount(
+            owners_of(starts), reversal.values * fit.w[reversal.columns], len(names)
+        )
+        rise = self._solver.inverse.forms(reversal).ravel() - 2 * along
+        return list(names[(rise < _MIRROR_SIGMAS**2) & (starts[1:] > starts[:-1])])
 
     def _no_convergence(self, targets: Targets, fit: Fit) -> ConvergenceError:
         rows, solver = self.problem.rows, self._solver

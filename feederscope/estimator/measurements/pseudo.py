@@ -1,6 +1,8 @@
 """Pseudo-measurements: what each device is expected to draw, and how far off it may be."""
 
+import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,11 +14,13 @@ from feederscope.estimator.measurements.demand import (
     LOAD_CLASSES,
     Demand,
 )
-from feederscope.estimator.measurements.rows import Rows, pseudo_basis
+from feederscope.estimator.measurements.rows import Rows, device_totals, pseudo_basis
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.circuit import Circuit, OperatingPoint
 from feederscope.network.model.nodes import BASE_KVA
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
+from feederscope.numerics.dense import magnitude
+from feederscope.numerics.jit import jit
 from feederscope.powerflow.devices import Injections
 
 _UNBALANCE = 1 / 3
@@ -46,7 +50,8 @@ class PseudoMeasurements:
         self.circuit, self.relative_sigma = circuit, relative_sigma
         self.yields_to_meters = yields_to_meters or relative_sigma is None
         self.basis = pseudo_basis(circuit)
-        self._last_replaced: list[tuple[Rows, Bools, Bools]] = []
+        self._known_replaced = lru_cache(2)(self._replaced)
+        self.device_totals = device_totals(circuit)
         self._first = ports.starts[:-1]
         ratings = [der.kva for der in network.ders]
         ratings += [
@@ -60,6 +65,9 @@ class PseudoMeasurements:
         self.largest_pu = float(self.size_pu.max(initial=10 / BASE_KVA))
         self.load_class = _size_classes(loads)[ports.device[ports.loads]]
         """The class of each load port."""
+        self.classes: list[int] = np.unique(self.load_class).tolist()
+        self.total_row: Ints = ports.starts[ports.device]
+        """For each port, the row of its device's total P."""
         is_q, port = np.divmod(np.arange(2 * ports.count), max(ports.count, 1))
         is_total, is_load = np.isin(port, self._first), port < ports.loads.stop
         self.rows_of_kind: dict[str, Bools] = {
@@ -70,15 +78,11 @@ class PseudoMeasurements:
         self.informs_levels: Bools = is_total & (is_load | ((is_q == 0) & (port < ports.ders.stop)))
 
     def replaced(self, rows: Rows, trusted: Bools) -> Bools:
-        """The rows that the `trusted` meters of a device make needless."""
-        for known_rows, known_trusted, found in self._last_replaced:
-            if known_rows is rows and np.array_equal(known_trusted, trusted):
-                return found.copy()
-        found = self._replaced(rows, trusted)
-        self._last_replaced = [(rows, trusted, found), *self._last_replaced[:1]]
-        return found.copy()
+        """The rows that the `trusted` meters of a device make needless. Do not change them."""
+        return self._known_replaced(rows, trusted.tobytes())
 
-    def _replaced(self, rows: Rows, trusted: Bools) -> Bools:
+    def _replaced(self, rows: Rows, is_trusted: bytes) -> Bools:
+        trusted = np.frombuffer(is_trusted, bool)
         ports, meters = self.circuit.ports, rows.device_meters
         shape = (2, len(ports.devices))
         if not meters.size:
@@ -112,33 +116,31 @@ class Expectation:
     ) -> None:
         self._pseudo, self._model, ports = pseudo, model, pseudo.circuit.ports
         self._ports, self._model_kva = ports, model.demand_kva
-        self.is_metered: Bools = is_metered[ports.starts[ports.device]]
+        self.is_metered: Bools = is_metered[pseudo.total_row]
         """For each port, whether its device's active power is metered."""
-        self._offset_kva = demand.offset_kva * ~self.is_metered
+        self._offset_kva: Complexes = np.where(self.is_metered, 0j, demand.offset_kva)
         self.port_live = pseudo.circuit.equations(model).topology.port_live
         self._generation = np.zeros(ports.count - ports.loads.stop, complex)
         self.set_levels(demand.levels)
 
     def set_levels(self, levels: Floats) -> None:
         self.levels, model, ports = levels, self._model, self._ports
-        self._scale = self._scale_at(levels)
-        load_kva = (
-            self._model_kva * self._factor(levels) + self._model_kva.real * levels[ACTIVE_POWER]
-        )
-        offset_kw = -ports.totals(self._offset_kva.real)[len(model.circuit.network.loads) :]
-        unscaled = np.ones(len(load_kva))
+        self._scale = _class_scales(levels)
+        der_kw = model.der_kw * max(1 + levels[ALL_DERS], 0)
+        if der_kw.size:
+            first = len(model.circuit.network.loads)
+            der_kw -= ports.totals(self._offset_kva.real)[first : first + len(der_kw)]
+        load_kva = self._offset_kva[ports.loads] + self._model_kva + self._added_kva(levels)
+        unscaled = self._pseudo.circuit.nominal.p_scale
         self.point = replace(
-            model,
-            load_kva=load_kva + self._offset_kva[ports.loads],
-            p_scale=unscaled,
-            q_scale=unscaled,
-            der_kw=model.der_kw * max(1 + levels[ALL_DERS], 0) + offset_kw[: len(model.der_kw)],
+            model, load_kva=load_kva, p_scale=unscaled, q_scale=unscaled, der_kw=der_kw
         )
         """The operating point that is expected."""
 
     def is_near(self, levels: Floats) -> bool:
         """Whether these levels would give about the same deviations."""
-        return bool((np.abs(np.log(self._scale_at(levels) / self._scale)) < 0.25).all())
+        change = (_class_scales(levels) / self._scale).tolist()
+        return all(abs(math.log(change[each])) < 0.25 for each in self._pseudo.classes)
 
     def follow_curves(
         self, injections: Injections, port_voltages: Complexes, kvar: Floats | None
@@ -147,26 +149,24 @@ class Expectation:
         power = injections.power(
             port_voltages, np.zeros(len(injections.devices.generators.holding))
         )
-        drawn = np.nan_to_num(power)
         if kvar is not None:
-            drawn.imag = kvar / BASE_KVA
-        self._generation, self.port_live = drawn[self._ports.loads.stop :], injections.live
+            power.imag = kvar / BASE_KVA
+        generation = power[self._ports.loads.stop :].view(float)
+        generation[np.isnan(generation)] = 0
+        self._generation, self.port_live = generation.view(complex), injections.live
 
     def drawn(self) -> Complexes:
         """What each port is expected to draw, per unit; a load's is at its rated voltage."""
-        drawn = np.append(self.point.load_kva * (1 / BASE_KVA), self._generation)
-        drawn[~self.port_live] = 0
+        drawn = np.concatenate([self.point.load_kva * (1 / BASE_KVA), self._generation])
+        drawn *= self.port_live
         return drawn
 
     def drawn_at(self, levels: Floats) -> Complexes:
         """The same, with the groups at other levels."""
-        ports, moved, modelled = self._ports, levels - self.levels, self.modelled()
-        modelled[ports.loads] = (
-            modelled[ports.loads] * (self._factor(moved) - 1)
-            + modelled[ports.loads].real * moved[ACTIVE_POWER]
-        )
-        modelled[ports.ders] *= moved[ALL_DERS]
-        return self.drawn() + modelled
+        ports, moved, added = self._ports, levels - self.levels, self.modelled()
+        added[ports.loads] = _added_by_levels(added[ports.loads], self._pseudo.load_class, moved)
+        added[ports.ders] *= moved[ALL_DERS]
+        return self.drawn() + added
 
     def modelled(self) -> Complexes:
         """The power of each port that the levels multiply."""
@@ -180,17 +180,9 @@ class Expectation:
 
     def sigma(self) -> Floats:
         """The deviation of each row, before anything is learned."""
-        pseudo, ports, (total, size) = self._pseudo, self._ports, self._sizes()
-        relative, loads = pseudo.relative_sigma or 0.0, len(pseudo.circuit.network.loads)
-        floor = (1 + _LEAST_PART) * size - np.abs(total)
-        p, q = np.maximum(np.abs(total.real), floor), np.maximum(np.abs(total.imag), floor)
-        rating, generated = size[loads:], total[loads:]
-        q_per_p = np.abs(generated.imag) / np.maximum(np.abs(generated.real), rating / 2)
-        p[loads:], q[loads:] = rating, rating * np.hypot(_CURVE_ERROR / (relative or 1), q_per_p)
-        unbalance = np.append(relative * _UNBALANCE * size[:loads], _DER_UNBALANCE * rating)
-        sigma = np.tile((unbalance / np.diff(ports.starts))[ports.device], (2, 1))
-        sigma[:, ports.starts[:-1]] = relative * p, relative * q
-        return sigma.ravel()
+        relative = float(self._pseudo.relative_sigma or 0)
+        loads = len(self._pseudo.circuit.network.loads)
+        return _deviations(*self._sizes(), self._ports.starts, loads, relative)
 
     def fault_range(self) -> tuple[Floats, Floats]:
         """How far each row can be below and above what is expected.
@@ -210,23 +202,75 @@ class Expectation:
 
     def _sizes(self) -> tuple[Complexes, Floats]:
         """The power of each device that its deviation goes with, and its least apparent power."""
-        pseudo, ports = self._pseudo, self._ports
-        usual = self._model_kva * self._scale
-        learned = usual + self._offset_kva[ports.loads]
-        # A load that was seen to be small may yet return to what the model says.
-        kva = np.where(np.abs(learned) > np.abs(usual), learned, usual)
-        total = ports.totals(np.append(kva / BASE_KVA, self._generation))
-        loads = len(pseudo.circuit.network.loads)
-        least = pseudo.size_pu[:loads] * self._scale[ports.starts[:loads]] * _LEAST_PART
-        size = np.maximum(np.abs(total[:loads]), least).clip(_LEAST_PU)
-        return total, np.append(size, pseudo.size_pu[loads:])
+        pseudo, powers = self._pseudo, (self._model_kva, self._offset_kva, self._generation)
+        return _sizes(*powers, self._scale, pseudo.load_class, self._ports.starts, pseudo.size_pu)
 
-    def _factor(self, levels: Floats) -> Floats:
-        factor: Floats = (1 + levels[ALL_LOADS] + levels[FIRST_CLASS:])[self._pseudo.load_class]
-        return factor
+    def _added_kva(self, levels: Floats) -> Complexes:
+        return _added_by_levels(self._model_kva, self._pseudo.load_class, levels)
 
-    def _scale_at(self, levels: Floats) -> Floats:
-        return (self._factor(levels) + max(levels[ACTIVE_POWER], 0)).clip(_LEAST_LEVEL)
+
+def _class_scales(levels: Floats) -> Floats:
+    """The factor on the deviations of each class of load."""
+    common = 1 + levels[ALL_LOADS] + max(levels[ACTIVE_POWER], 0)
+    return np.maximum(common + levels[FIRST_CLASS:], _LEAST_LEVEL)
+
+
+@jit
+def _added_by_levels(power: Complexes, load_class: Ints, levels: Floats) -> Complexes:
+    """What the levels add to this power of each load port."""
+    added = np.empty_like(power)
+    for k, own in enumerate(load_class):
+        share = levels[ALL_LOADS] + levels[FIRST_CLASS + own]
+        added[k] = complex(power[k].real * (share + levels[ACTIVE_POWER]), power[k].imag * share)
+    return added
+
+
+@jit
+def _sizes(
+    model_kva: Complexes,
+    offset_kva: Complexes,
+    generation: Complexes,
+    scale: Floats,
+    load_class: Ints,
+    starts: Ints,
+    size_pu: Floats,
+) -> tuple[Complexes, Floats]:
+    total, size = np.zeros(len(size_pu), np.complex128), size_pu.copy()
+    for device in range(len(size)):
+        if starts[device] >= len(model_kva):
+            for k in range(starts[device], starts[device + 1]):
+                total[device] += generation[k - len(model_kva)]
+            continue
+        level = scale[load_class[starts[device]]]
+        for k in range(starts[device], starts[device + 1]):
+            usual = model_kva[k] * level
+            learned = usual + offset_kva[k]
+            # A load that was seen to be small may yet return to what the model says.
+            larger = learned if magnitude(learned) > magnitude(usual) else usual
+            total[device] += larger * (1 / BASE_KVA)
+        size[device] = max(magnitude(total[device]), size[device] * level * _LEAST_PART, _LEAST_PU)
+    return total, size
+
+
+@jit
+def _deviations(
+    total: Complexes, size: Floats, starts: Ints, loads: int, relative: float
+) -> Floats:
+    sigma, count = np.empty(2 * starts[-1]), starts[-1]
+    for device in range(len(size)):
+        first, stop = starts[device], starts[device + 1]
+        p, q = abs(total[device].real), abs(total[device].imag)
+        if device < loads:
+            floor = (1 + _LEAST_PART) * size[device] - magnitude(total[device])
+            p, q, unbalance = max(p, floor), max(q, floor), relative * _UNBALANCE
+        else:
+            of_curve, of_p = _CURVE_ERROR / (relative or 1), q / max(p, size[device] / 2)
+            p, q = size[device], size[device] * math.hypot(of_curve, of_p)
+            unbalance = _DER_UNBALANCE
+        sigma[first], sigma[count + first] = relative * p, relative * q
+        for k in range(first + 1, stop):
+            sigma[k] = sigma[count + k] = unbalance * size[device] / (stop - first)
+    return sigma
 
 
 def _size_classes(kva: Floats) -> Ints:

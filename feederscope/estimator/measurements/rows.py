@@ -6,9 +6,11 @@ port, the magnitude and angle of each EMF, and the prior of each parameter.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.admittance import Equations
@@ -18,7 +20,8 @@ from feederscope.network.compiled.probes import NO_CURRENT, Probes
 from feederscope.network.compiled.topology import Topology
 from feederscope.network.model.channel import Channel
 from feederscope.network.model.nodes import EARTH
-from feederscope.numerics.arrays import Bools, Floats, Ints, starts_of
+from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints, starts_of
+from feederscope.numerics.jit import jit
 from feederscope.numerics.sparse import Sparse, from_entries, placed
 
 
@@ -123,6 +126,16 @@ def pseudo_basis(circuit: Circuit) -> Sparse:
     return basis
 
 
+@jit
+def subtract_expected(basis: tuple[Ints, Ints, Floats], drawn: Complexes, values: Floats) -> None:
+    """From each pseudo-measurement's value, those of P and then of Q, take what the ports draw."""
+    starts, ports, weights = basis
+    for row in range(len(drawn)):
+        for k in range(starts[row], starts[row + 1]):
+            values[row] -= weights[k] * drawn[ports[k]].real
+            values[len(drawn) + row] -= weights[k] * drawn[ports[k]].imag
+
+
 class Rows:
     """The layout for one list of channels and one topology."""
 
@@ -136,10 +149,13 @@ class Rows:
         kind = probes.kind[self.channel]
         self.is_flow: Bools = (kind == kinds.I) | (kind >= kinds.P)
         self.is_angle: Bools = (kind == kinds.V_ANGLE) | (kind == kinds.I_ANGLE)
+        self.voltage_angles: Ints = np.flatnonzero(kind == kinds.V_ANGLE)
+        self.current_angles: Ints = np.flatnonzero(kind == kinds.I_ANGLE)
         self.ammeters: Ints = np.flatnonzero(probes.kind[self.channel] == kinds.I)
         twins = Terms.of(probes, self.channel[self.ammeters])
+        self.meter_terms = Terms.of(probes, self.channel)
         parts = [
-            Terms.of(probes, self.channel),
+            self.meter_terms,
             twins._replace(kind=np.full(len(self.ammeters), kinds.I_IMAG)),
             device_terms(circuit, basis, kinds.P),
             device_terms(circuit, basis, kinds.Q),
@@ -156,12 +172,19 @@ class Rows:
         self.meter_of: Ints = np.append(np.arange(len(self.channel)), self.ammeters)
         """The meter of each meter row and of each twin."""
         self.first_current = parts[0].current[parts[0].starts[:-1]]
-        angles = np.flatnonzero(parts[0].kind == kinds.I_ANGLE)
+        angles = self.current_angles
         currents = self.first_current[self.ammeters], self.first_current[angles]
         _, of_size, of_angle = np.intersect1d(*currents, return_indices=True)
         self.phasors: Ints = np.array([self.ammeters[of_size], angles[of_angle]])
         """The rows of the size and of the angle of each current that has both."""
         self._find_metered_devices(circuit, probes.channels, parts[0])
+
+    @cached_property
+    def ammeters_by_element(self) -> tuple[NDArray[np.object_], Ints, Ints]:
+        """The elements that have ammeters, where each one's ammeters start, and their rows."""
+        names, element = np.unique(self.element[self.ammeters], return_inverse=True)
+        rows = self.ammeters[np.argsort(element, kind="stable")]
+        return names, starts_of(np.bincount(element)), rows
 
     def _source_terms(self, circuit: Circuit, topology: Topology) -> Terms:
         """The first source of an island is its reference; the others' angles are taken from it."""

@@ -9,6 +9,7 @@ import numpy as np
 from feederscope.estimator.measurements.readings import Scan
 from feederscope.network.model.channel import Channel
 from feederscope.numerics.arrays import Bools, Floats, Ints
+from feederscope.numerics.jit import jit
 
 _JUMP_SIGMAS = 7.0
 """Five deviations of the difference between two samples."""
@@ -17,8 +18,8 @@ LATENCY_S = 3.0
 _LEAST_OVERLAP = 0.2
 """A jump came at some time between two samples. Another reading may be from before it if it was
 taken before this share of that interval had passed, counted back from its end."""
-_TIME, _VALUE, _VALUE_TIME, _JUMP_TIME, _JUMP_UNTIL, _JUMP_SIZE = range(6)
-_UNHEARD = (np.nan, np.nan, -np.inf, -np.inf, -np.inf, 0.0)
+_TIME, _VALUE, _VALUE_TIME, _JUMP_TIME, _JUMP_UNTIL, _JUMP_SIZE, _IS_UNLEARNED = range(7)
+_UNHEARD = (np.nan, np.nan, -np.inf, -np.inf, -np.inf, 0.0, 0.0)
 
 
 class Samples(NamedTuple):
@@ -30,6 +31,8 @@ class Samples(NamedTuple):
     has_changed: Bools
     is_later: Bools
     """It was taken, or confirmed, after the meter's sample in the previous scan."""
+    is_unlearned: Bools
+    """It has changed since the spreads were last learned."""
     value_time_s: Floats
     """When the meter first showed its present value."""
     jump_time_s: Floats
@@ -64,26 +67,13 @@ class SampleLog:
         meter, now_s = self._meters_of(scan.channels), scan.time.timestamp()
         if now_s < self._now_s:
             self._log[:] = np.array(_UNHEARD)[:, None]
-        self._now_s, log = now_s, self._log.take(meter, axis=1)
-        time_s = now_s - scan.age_s
-        has_changed, interval_s = heard & (z != log[_VALUE]), time_s - log[_TIME]
-        is_later = heard & ~(interval_s < 1e-3)
-        step = np.abs(z - log[_VALUE])
-        jumped = np.flatnonzero(is_later & (step > _JUMP_SIGMAS * sigma))
-        log[_JUMP_TIME, jumped] = time_s[jumped]
-        # Changes begin at devices and switches. Elsewhere, one channel that jumps alone is a spike.
-        if jumped.size > 1 or (on_device | (sigma == 0))[jumped].any():
-            size = np.where(sigma[jumped] > 0, step[jumped], np.inf)
-            is_recent = log[_JUMP_UNTIL, jumped] > time_s[jumped]
-            log[_JUMP_SIZE, jumped] = np.maximum(
-                size, np.where(is_recent, log[_JUMP_SIZE, jumped], 0)
-            )
-            log[_JUMP_UNTIL, jumped] = (time_s - _LEAST_OVERLAP * interval_s)[jumped] + LATENCY_S
-        np.copyto(log[_VALUE_TIME], time_s, where=has_changed)
-        np.copyto(log[_TIME], time_s, where=is_later)
-        np.copyto(log[_VALUE], z, where=heard)
-        self._log[:, meter] = log
-        return Samples(meter, time_s, has_changed, is_later, *log[_VALUE_TIME:])
+        self._now_s, time_s = now_s, now_s - scan.age_s
+        flags, history = _add(self._log, meter, time_s, z, sigma, heard, on_device)
+        return Samples(meter, time_s, *flags, *history)
+
+    def mark_learned(self) -> None:
+        """The spreads have been learned from all samples so far."""
+        self._log[_IS_UNLEARNED] = 0
 
     def discount_jumps(self, meters: Ints) -> None:
         """The jump of a meter that was then rejected shows no change in the network."""
@@ -102,3 +92,42 @@ class SampleLog:
             self._log = np.hstack([self._log, np.tile(np.array(_UNHEARD)[:, None], added)])
             self._channels, self._meter = channels, np.array(numbers, np.int64)
         return self._meter
+
+
+@jit
+def _add(
+    log: Floats,
+    meter: Ints,
+    time_s: Floats,
+    z: Floats,
+    sigma: Floats,
+    heard: Bools,
+    on_device: Bools,
+) -> tuple[Bools, Floats]:
+    """Write a scan into the log. Gives the rows of `Samples` that follow `time_s`."""
+    flags, history = np.empty((3, len(z)), np.bool_), np.empty((4, len(z)))
+    has_changed, is_later, is_unlearned = flags[0], flags[1], flags[2]
+    has_jumped, witnesses = np.empty(len(z), np.bool_), 0
+    for k, own in enumerate(meter):
+        has_changed[k] = heard[k] and z[k] != log[_VALUE, own]
+        is_later[k] = heard[k] and not time_s[k] - log[_TIME, own] < 1e-3
+        has_jumped[k] = is_later[k] and abs(z[k] - log[_VALUE, own]) > _JUMP_SIGMAS * sigma[k]
+        # Changes begin at devices and switches. Elsewhere, one channel that jumps alone is a spike.
+        witnesses += has_jumped[k] * (2 if on_device[k] or sigma[k] == 0 else 1)
+    for k, own in enumerate(meter):
+        if has_jumped[k]:
+            log[_JUMP_TIME, own] = time_s[k]
+        if has_jumped[k] and witnesses > 1:
+            size = abs(z[k] - log[_VALUE, own]) if sigma[k] > 0 else np.inf
+            is_recent = log[_JUMP_UNTIL, own] > time_s[k]
+            log[_JUMP_SIZE, own] = max(size, log[_JUMP_SIZE, own]) if is_recent else size
+            overlap_s = _LEAST_OVERLAP * (time_s[k] - log[_TIME, own])
+            log[_JUMP_UNTIL, own] = time_s[k] - overlap_s + LATENCY_S
+        if has_changed[k]:
+            log[_VALUE, own], log[_VALUE_TIME, own], log[_IS_UNLEARNED, own] = z[k], time_s[k], 1
+        if is_later[k]:
+            log[_TIME, own] = time_s[k]
+        is_unlearned[k] = log[_IS_UNLEARNED, own] > 0
+        for row in range(len(history)):
+            history[row, k] = log[_VALUE_TIME + row, own]
+    return flags, history

@@ -13,6 +13,7 @@ from feederscope.network.compiled.circuit import Circuit
 from feederscope.network.compiled.probes import Probes
 from feederscope.network.model.nodes import BASE_KVA, EARTH
 from feederscope.numerics.arrays import Bools, Floats, Ints
+from feederscope.numerics.jit import jit
 
 
 class Verdict(IntEnum):
@@ -31,6 +32,7 @@ class Verdict(IntEnum):
 
 
 MAX_AGE_S = 3600.0
+_UNCERTAIN, _BAD = QUALITIES.index("uncertain"), QUALITIES.index("bad")
 _UNCERTAIN_FACTOR = 3.0
 _IMPOSSIBLE_PU = 1.5
 """As a multiple of a voltage's base, or of the sources' rating."""
@@ -63,61 +65,100 @@ class PlausibilityCheck:
         self.probes = probes
         kind, channels = probes.kind, probes.channels
         self._is_analogue = kind >= 0
-        self._is_size = np.isin(kind, (kinds.V, kinds.I))
+        self._unit = np.where(self._is_analogue, probes.unit, 1.0)
+        self._has_energy = bool(probes.is_energy.any())
         is_pair = np.zeros(len(kind), bool)
         is_pair[probes.owner] = probes.tail != EARTH
         nominal = circuit.nominal_pu[probes.node].clip(1)
         most_kva = _most_power_pu(circuit)
-        self._most = np.select(
+        most = np.select(
             [kind == kinds.V, np.isin(kind, (kinds.I, kinds.P, kinds.Q)), kind >= 0],
             [_IMPOSSIBLE_PU * np.where(is_pair, np.sqrt(3), 1) * nominal, most_kva, 4 * np.pi],
             np.inf,
         )
-        self._is_status = np.array([channel.quantity == "status" for channel in channels], bool)
-        self._least = np.where(self._is_size, 0, -self._most)
+        is_status = np.array([channel.quantity == "status" for channel in channels], bool)
+        least = np.where(np.isin(kind, (kinds.V, kinds.I)), 0, -most)
         for k in np.flatnonzero(~self._is_analogue).tolist():
             circuit.check(channels[k])
             is_tap = channels[k].quantity == "tap"
             limits = circuit.tap_range[circuit.tap_of(channels[k].element)] if is_tap else (0, 1)
-            self._least[k], self._most[k] = limits
+            least[k], most[k] = limits
+        self._limits = least, most, kind, is_status
         self._on_device = np.array(
             [c.element in circuit.ports.device_index for c in channels], bool
         )
 
     def __call__(self, scan: Scan, log: SampleLog) -> Screened:
-        is_bad = scan.quality == QUALITIES.index("bad")
-        unit, age_s = self._as_power(scan, is_bad)
+        unit, since_s = self._as_power(scan)
         z, sigma = scan.value / unit, scan.sigma / unit
-        verdict = np.zeros(len(scan), np.int64)
-        slack = np.where(self._is_size & (sigma > 0), 4 * sigma, 0)
-        verdict[~((self._least - slack <= z) & (z <= self._most))] = Verdict.IMPOSSIBLE
-        verdict[self._is_status & (z != 0) & (z != 1)] = Verdict.IMPOSSIBLE
-        verdict[self._is_analogue & ~(scan.age_s <= MAX_AGE_S)] = Verdict.EXPIRED
-        verdict[is_bad] = Verdict.BAD_QUALITY
-        usable = self._is_analogue & (verdict == Verdict.USED)
-        _require(scan, usable & ~((sigma > 0) & (sigma < np.inf)), "sigma must be above zero")
-
-        is_heard = verdict == Verdict.USED
-        is_known = is_heard | ((verdict == Verdict.EXPIRED) & np.isfinite(z) & (sigma > 0))
-        z, sigma = np.where(is_known, z, 0.0), np.where(is_known & self._is_analogue, sigma, 1.0)
-        samples = log.add(scan, z, sigma * self._is_analogue, is_heard, self._on_device)
-        sigma[scan.quality == QUALITIES.index("uncertain")] *= _UNCERTAIN_FACTOR
-        wandered = np.zeros(len(scan))
-        if age_s.any():
-            wandered = np.sqrt(-2 * np.expm1(-np.where(usable, age_s.clip(0), 0) / _MEMORY_S))
-        is_stale = age_s > _MEMORY_S / 4
+        quality, age_s = scan.quality.astype(np.int64), scan.age_s.astype(float)
+        verdict = _verdicts(z, sigma, quality, age_s, *self._limits)
+        is_heard = verdict == Verdict.USED.value
+        failing = is_heard & self._is_analogue & ~((sigma > 0) & (sigma < np.inf))
+        _require(scan, failing, "sigma must be above zero")
+        since_s = age_s + since_s
+        noise, wandered = _weigh(z, sigma, verdict, quality, since_s, self._is_analogue)
+        samples = log.add(scan, z, noise, is_heard, self._on_device)
+        is_stale = since_s > _MEMORY_S / 4
         return Screened(scan, self.probes, unit, z, sigma, wandered, verdict, samples, is_stale)
 
-    def _as_power(self, scan: Scan, is_bad: Bools) -> tuple[Floats, Floats]:
-        """Energy over an interval is the mean power, which held about its middle."""
-        unit = np.where(self._is_analogue, self.probes.unit, 1.0)
-        counted = self.probes.is_energy & ~is_bad
-        if not counted.any():
-            return unit, scan.age_s
+    def _as_power(self, scan: Scan) -> tuple[Floats, Floats | float]:
+        """Each reading's unit, and the time from its middle to its end.
+
+        Energy over an interval is the mean power, which held about its middle.
+        """
+        if not self._has_energy:
+            return self._unit, 0.0
+        counted = self.probes.is_energy & (scan.quality != _BAD)
         interval_s = np.full(len(scan), np.nan) if scan.interval_s is None else scan.interval_s
         _require(scan, counted & ~(interval_s > 0), "energy needs an interval above zero")
-        unit[counted] *= interval_s[counted] / 3600
-        return unit, scan.age_s + np.where(counted, interval_s / 2, 0)
+        unit = np.where(counted, self._unit * interval_s / 3600, self._unit)
+        return unit, np.where(counted, interval_s / 2, 0)
+
+
+@jit
+def _verdicts(
+    z: Floats,
+    sigma: Floats,
+    quality: Ints,
+    age_s: Floats,
+    least: Floats,
+    most: Floats,
+    kind: Ints,
+    is_status: Bools,
+) -> Ints:
+    verdict = np.zeros(len(z), np.int64)
+    for k in range(len(z)):
+        # Noise can take the size of a phasor below zero.
+        slack = 4 * sigma[k] if kind[k] in (kinds.V, kinds.I) and sigma[k] > 0 else 0.0
+        if quality[k] == _BAD:
+            verdict[k] = Verdict.BAD_QUALITY
+        elif kind[k] >= 0 and not age_s[k] <= MAX_AGE_S:
+            verdict[k] = Verdict.EXPIRED
+        elif not least[k] - slack <= z[k] <= most[k] or (is_status[k] and 0 < z[k] < 1):
+            verdict[k] = Verdict.IMPOSSIBLE
+    return verdict
+
+
+@jit
+def _weigh(
+    z: Floats, sigma: Floats, verdict: Ints, quality: Ints, age_s: Floats, is_analogue: Bools
+) -> tuple[Floats, Floats]:
+    """Blank what is unknown in `z` and `sigma`, and widen what is uncertain.
+
+    Gives each reading's stated noise, which is zero for a position, and how far it has wandered.
+    """
+    noise, wandered = np.empty(len(z)), np.zeros(len(z))
+    for k in range(len(z)):
+        is_old = verdict[k] == Verdict.EXPIRED and np.isfinite(z[k]) and sigma[k] > 0
+        is_known = verdict[k] == Verdict.USED or is_old
+        z[k] = z[k] if is_known else 0.0
+        sigma[k] = sigma[k] if is_known and is_analogue[k] else 1.0
+        noise[k] = sigma[k] * is_analogue[k]
+        sigma[k] *= _UNCERTAIN_FACTOR if quality[k] == _UNCERTAIN else 1.0
+        if verdict[k] == Verdict.USED and is_analogue[k] and age_s[k] > 0:
+            wandered[k] = np.sqrt(-2 * np.expm1(-age_s[k] / _MEMORY_S))
+    return noise, wandered
 
 
 def _require(scan: Scan, failing: Bools, rule: str) -> None:

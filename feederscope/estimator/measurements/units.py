@@ -9,11 +9,13 @@ import numpy as np
 from feederscope.network.compiled import probes as kinds
 from feederscope.numerics.arrays import Bools, Floats, Ints
 
-_SMALL = 0.2
+SMALL_VOLTAGE = 0.2
 """A share of the model's value. No voltage in another unit is larger than this."""
 _VOLTAGE_TOLERANCE = 0.12
 _POWER_TOLERANCE = 4.0
 """The factor by which true powers may differ from the model's."""
+SMALL_FLOW = _POWER_TOLERANCE / 1e3
+"""A share of the model's value. No flow in another unit is larger than this."""
 _SECONDARY_VOLTS = (120.0, 100.0, 63.5)
 """The usual bases of voltage transformers. The second is also a percentage."""
 
@@ -26,7 +28,7 @@ def voltages_in_other_units(
     All are per unit of `volts`, and `modelled` is zero where the model has no voltage.
     """
     repairs = {}
-    for k in np.flatnonzero((z < _SMALL * modelled) & (z > 5 * sigma)).tolist():
+    for k in np.flatnonzero((z < SMALL_VOLTAGE * modelled) & (z > 5 * sigma)).tolist():
         value, nominal = z[k] * volts[k], modelled[k] * volts[k]
         units = {"in kV: multiply it by 1000": nominal / 1e3, "in per unit: give it in volts": 1.0}
         units |= {
@@ -47,7 +49,7 @@ def flows_in_other_units(
     true flow that passes through zero is not mistaken for these, as its deviation stays large.
     """
     judged: Bools = modelled > 0
-    is_small = np.hypot(z, 10 * sigma) < modelled * _POWER_TOLERANCE / 1e3
+    is_small = np.hypot(z, 10 * sigma) < modelled * SMALL_FLOW
     if not (judged & is_small).any():
         return {}
     is_telling = is_small & (np.abs(z) > np.maximum(5 * sigma, modelled / _POWER_TOLERANCE / 1e3))

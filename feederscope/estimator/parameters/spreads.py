@@ -35,6 +35,8 @@ _LEAST_MULTIPLE = 0.5
 """The least multiple for a kind that is never exact: what was steady may yet move."""
 _KEPT = 0.92
 """The share of the evidence that outlasts one scan."""
+_FIRST_SCANS, _PERIOD_S = 20, 15.0
+"""After the first scans, one in each period is learned from, as a model's errors change slowly."""
 _ALWAYS_PRESENT = ("impedance", "voltmeter_gain", "flow_meter_gain")
 _MAX_FALL = 0.5
 _NOTABLE_GROWTH = 1.1
@@ -74,13 +76,21 @@ class Spreads:
             if kind.widest > 1 and self.starting[name] and not exact_model
         }
         self._prior = {name: _prior(KINDS[name]) for name in self._log_likelihood}
+        self._scans_learned, self._time_s = 0, 0.0
 
     @property
     def learned_kinds(self) -> Sequence[str]:
         return list(self._log_likelihood)
 
-    def learn(self, evidence: Mapping[str, Evidence], correlation: float) -> None:
-        """Add one scan, whose residuals have this correlation with those of the scan before."""
+    def is_due(self, time_s: float) -> bool:
+        """Whether to learn from a scan of this Unix time: from each at first, and then seldom."""
+        return (
+            self._scans_learned < _FIRST_SCANS or time_s // _PERIOD_S != self._time_s // _PERIOD_S
+        )
+
+    def learn(self, evidence: Mapping[str, Evidence], correlation: float, time_s: float) -> None:
+        """Add one scan, whose residuals have this correlation with those of the last one added."""
+        self._scans_learned, self._time_s = self._scans_learned + 1, time_s
         for name, (squares, information, overlap, weight) in evidence.items():
             change = (self.starting[name] * _GRID) ** 2 - self.present[name] ** 2
             eigenvalue = np.minimum(overlap * information, 1 / max(self.present[name], 1e-12) ** 2)

@@ -14,7 +14,7 @@ from feederscope.estimator.parameters.catalogue import Parameters
 from feederscope.network.compiled.admittance import Equations
 from feederscope.numerics.arrays import Ints
 from feederscope.numerics.parametric import Factors, TermEntries
-from feederscope.numerics.sparse import Sparse, adjoint, diagonal, from_entries, placed
+from feederscope.numerics.sparse import Sparse, SparseRows, adjoint, diagonal, from_entries, placed
 
 
 class Variation(NamedTuple):
@@ -36,10 +36,11 @@ def variation(equations: Equations, parameters: Parameters) -> Variation:
     entries, unknowns = TermEntries.joined(*terms.entries), equations.circuit.unknowns
     entries = entries.where((entries.value != 0) & (entries.row >= 0) & (entries.column >= 0))
     currents = entries.where(entries.row >= unknowns)
+    arguments = SparseRows.of(vstack(terms.arguments, "csr"))
     return Variation(
         entries.where(entries.row < unknowns),
         currents._replace(row=currents.row - unknowns),
-        Factors(vstack(terms.arguments, "csr"), np.array(terms.is_exponential, bool)),
+        Factors(arguments, np.array(terms.is_exponential, bool)),
     )
 
 

@@ -38,10 +38,10 @@ class Positions:
         self._intervals_s.append(abs(now_s - self._time_s))
         self._time_s = now_s
         self._shown_before, self._shown_since_s = self._shown_since_s, {}
-        channels, discrete = readings.scan.channels, np.flatnonzero(readings.probes.kind < 0)
-        values = np.where(readings.verdict == Verdict.USED, readings.z, np.nan)[discrete]
+        channels, discrete = readings.scan.channels, readings.probes.discrete
+        values = np.where(readings.verdict[discrete] == Verdict.USED, readings.z[discrete], np.nan)
         last, self._last = self._last, (readings.probes, values)
-        if last and last[0] is readings.probes and np.array_equal(last[1], values, equal_nan=True):
+        if last and last[0] is readings.probes and last[1].tobytes() == values.tobytes():
             return
         heard = [(channels[k], v) for k, v in zip(discrete, values, strict=True) if np.isfinite(v)]
         self.reported = frozenset(channel.element for channel, _ in heard)

@@ -28,7 +28,7 @@ class Persistence:
     def correlation(self, problem: Problem, targets: Targets, w: Floats) -> float:
         """Add one scan, and give the correlation over the last few."""
         rows, samples = problem.rows, problem.readings.samples
-        is_new = samples.has_changed[rows.channel] & targets.on[rows.meters]
+        is_new = samples.is_unlearned[rows.channel] & targets.on[rows.meters]
         residuals = (w[problem.hachtel.m] * np.sqrt(targets.variance))[rows.meters][is_new].clip(
             -4, 4
         )
@@ -47,7 +47,7 @@ def evidence(
 ) -> dict[str, Evidence]:
     """Faults count as members of their kind: what no meter sees may have the same."""
     rows, samples = problem.rows, problem.readings.samples
-    is_new = samples.has_changed[rows.channel]
+    is_new = samples.is_unlearned[rows.channel]
     if not is_new.any():
         return {}
     g = uncertainty.multiplier_variance()

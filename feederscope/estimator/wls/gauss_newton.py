@@ -7,10 +7,11 @@ import numpy as np
 from feederscope.estimator.wls.hachtel import Hachtel, Targets
 from feederscope.network.compiled.probes import I_ANGLE
 from feederscope.numerics.anderson import Anderson
-from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.arrays import Bools, Floats, Ints
 from feederscope.numerics.jit import jit
 from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
+from feederscope.numerics.sparse import SparseRows
 
 MAX_ITERATIONS = 50
 _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 1e-5, 1e-9
@@ -24,7 +25,7 @@ _PATIENCE = 12
 _NEGLIGIBLE, _SETTLED_PU = 0.01, 0.01
 """A step this small, in the objective's own measure and per unit, is lost in the noise."""
 _MOVED_PU = 0.1
-_WORTH_UPDATING = 0.02
+_WORTH_UPDATING, _WORTH_REFACTORING = 0.02, 0.15
 """A changed variance slows the iteration by its change times its multiplier's variance."""
 
 
@@ -90,10 +91,7 @@ class Solver:
     def solve(self, start: Floats, targets: Targets) -> Fit:
         hachtel, free = self.hachtel, self._free
         targets = self._prepare(start, targets)
-        origin = np.zeros(hachtel.size)
-        origin[hachtel.x] = start
-        w, progress, anderson = origin, _Progress(is_kept=True), Anderson()
-        twins = hachtel.m.start + self._idle_twins(targets)
+        w, progress, anderson = self._origin(start), _Progress(is_kept=True), Anderson()
         for iteration in range(1, MAX_ITERATIONS):
             step = self.ldl.solve(hachtel.residual(w, targets))
             if not progress.add(_size(step[free], w[free])):
@@ -108,7 +106,7 @@ class Solver:
                     return fit
             if iteration > _PATIENCE:
                 # A load's law has kinks, where steps swing for ever within the noise.
-                step[twins] = 0
+                step[hachtel.m][self._idle_twins(targets)] = 0
                 if (
                     targets.variance @ step[hachtel.m] ** 2 < _NEGLIGIBLE
                     and progress.error < _SETTLED_PU
@@ -121,9 +119,12 @@ class Solver:
                 w = w + step if progress.ratio < 1 else w
                 self.refactor(w, targets)
                 progress, anderson = _Progress(is_kept=False), Anderson()
+            elif progress.is_sluggish:
+                w = anderson.next(w + step, step[free])
             else:
-                w = anderson.next(w + step, step[free]) if progress.is_sluggish else w + step
+                w += step
         self.refactor(start, targets)
+        origin = self._origin(start)
         linear = origin + self.ldl.solve(hachtel.residual(origin, targets))
         return self._fit(linear, False, iteration, targets)
 
@@ -143,7 +144,7 @@ class Solver:
     def multiplier_variance(self) -> Floats:
         """For each row, one over the variance of its value less the other rows' prediction."""
         if self._multiplier_variance is None:
-            self._multiplier_variance = self.inverse.diagonal()[self.hachtel.m].clip(0)
+            self._multiplier_variance = np.maximum(self.inverse.diagonal[self.hachtel.m], 0)
         return self._multiplier_variance
 
     def share_factors(self) -> tuple[LDL, SelectedInverse]:
@@ -153,8 +154,9 @@ class Solver:
 
     def present_multiplier_variance(self, rows: Ints) -> Floats:
         """The same for a few rows, with every update of the factors in it."""
-        starts = np.arange(len(rows) + 1)
-        return self.ldl.quadratic_forms(starts, self.hachtel.m.start + rows, np.ones(len(rows)))
+        each = np.arange(len(rows) + 1)
+        units = SparseRows(each, self.hachtel.m.start + rows, np.ones(len(rows)))
+        return self.ldl.forms(units, 1, each[:-1]).ravel()
 
     def refactor(self, x: Floats, targets: Targets) -> None:
         self._ldl = self._inverse = self._multiplier_variance = self._factored_for = None
@@ -165,29 +167,31 @@ class Solver:
     def _prepare(self, x: Floats, targets: Targets) -> Targets:
         """Bring the factors near enough to the targets. A row that only damps may stay as it is."""
         kept = self._factored_for
-        if not (
-            kept
-            and np.array_equal(kept.aims, targets.aims)
-            and np.array_equal(kept.on, targets.on)
-            and np.array_equal(kept.kind, targets.kind)
-        ):
+        if not (kept and _structure(kept) == _structure(targets)):
             self.refactor(x, targets)
             return targets
-        change, g = targets.variance - kept.variance, self.multiplier_variance
-        change[
-            ~targets.aims & (np.abs(change) < 100 * np.minimum(kept.variance, targets.variance))
-        ] = 0
-        targets = targets._replace(variance=np.where(change == 0, kept.variance, targets.variance))
-        rows = np.flatnonzero(np.abs(change) * g > _WORTH_UPDATING)
-        growth = 1 + change[rows] * g[rows]
+        g, least = self.multiplier_variance, _WORTH_UPDATING
+        if self._is_shared:
+            least = _WORTH_REFACTORING
+        variance, rows = _changes(kept.variance, targets.variance, targets.aims, g, least)
+        targets = targets._replace(variance=variance)
+        if not rows.size:
+            return targets
+        growth = 1 + (variance[rows] - kept.variance[rows]) * g[rows]
         limit = 0 if self._is_shared else len(g) / 10 + 10
-        if len(rows) > limit or (growth < 1e-2).any() or (growth > 1e2).any():
+        if len(rows) > limit or growth.min() < 1e-2 or growth.max() > 1e2:
             self.refactor(x, targets)
-        elif rows.size:
-            self.ldl.update(rows, targets.variance[rows])
-            kept.variance[rows] = targets.variance[rows]
+        else:
+            self.ldl.update(rows, variance[rows])
+            kept.variance[rows] = variance[rows]
             g[rows] /= growth
         return targets
+
+    def _origin(self, start: Floats) -> Floats:
+        """With all multipliers at zero."""
+        w = np.zeros(self.hachtel.size)
+        w[self.hachtel.x] = start
+        return w
 
     def _idle_twins(self, targets: Targets) -> Ints:
         twins = self.hachtel.rows.twins
@@ -212,6 +216,25 @@ class Solver:
 
     def _fit(self, w: Floats, converged: bool, iterations: int, targets: Targets) -> Fit:
         return Fit(w, converged, iterations, float(targets.variance @ w[self.hachtel.m] ** 2))
+
+
+def _structure(targets: Targets) -> tuple[bytes, ...]:
+    return targets.on.tobytes(), targets.aims.tobytes(), targets.kind.tobytes()
+
+
+@jit
+def _changes(
+    factored: Floats, wanted: Floats, aims: Bools, g: Floats, least: float
+) -> tuple[Floats, Ints]:
+    """The variances to solve with, and the rows in which those are too far from the factors'."""
+    variance, rows, count = wanted.copy(), np.empty(len(g), np.int64), 0
+    for row in range(len(g)):
+        change = abs(wanted[row] - factored[row])
+        if not aims[row] and change < 100 * min(wanted[row], factored[row]):
+            variance[row] = factored[row]
+        elif change * g[row] > least:
+            rows[count], count = row, count + 1
+    return variance, rows[:count]
 
 
 @jit

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.errors import SingularError
-from feederscope.estimator.measurements.rows import Terms, state_size
+from feederscope.estimator.measurements.rows import Terms, state_size, subtract_expected
 from feederscope.estimator.parameters.variation import variation
 from feederscope.estimator.wls.layout import Layout
 from feederscope.network.compiled import probes as kinds
@@ -25,7 +25,7 @@ from feederscope.numerics.fronts import Fronts, analyse
 from feederscope.numerics.jit import jit
 from feederscope.numerics.ldl import LDL, SingularBlockError
 from feederscope.numerics.parametric import ParametricMatrix
-from feederscope.numerics.sparse import Sparse, from_entries, placed, real_rows
+from feederscope.numerics.sparse import Sparse, SparseRows, from_entries, placed, unsigned_parts
 from feederscope.powerflow.devices import Devices, port_voltages
 
 _KEPT_MATRICES = 8
@@ -67,13 +67,14 @@ class Hachtel:
         self._factors = self._variation.factors
         self._kept_phasors: dict[bytes, ParametricMatrix] = {}
         self._phasors = self.phasor_matrix(rows.terms)
+        self._meter_phasors = self.phasor_matrix(rows.meter_terms)
         self._constraints = ParametricMatrix(
             _constraints(equations), self._variation.constraints, self._factors
         )
         self._row_of_phasor = np.tile(owners_of(rows.terms.starts), 2)
         self._phasor_of_entry = owners_of(self._phasors.pattern.indptr.astype(np.int64))
-        self._angles = np.flatnonzero(np.isin(rows.terms.kind, (kinds.V_ANGLE, kinds.I_ANGLE)))
-        self._basis = rows.basis.astype(complex)
+        self._basis = unsigned_parts(rows.basis)
+        self._linear_pattern = np.array([layout.linear_row, layout.linear_parameter], np.uint32)
         self.fronts: Fronts = (
             like.fronts if like and self._has_pattern_of(like) else self._analyse()
         )
@@ -97,89 +98,55 @@ class Hachtel:
 
     def meter_readings(self, x: Floats) -> Floats:
         """What each meter would read now."""
-        terms, factors = self.rows.terms, self._factors.at(x[self.parameters])[0]
-        phasors = self._phasors.times(self._phasors.values(factors), self.state(x))
-        return linearise(terms.kind, terms.starts, terms.weight, phasors)[0][self.rows.meters]
+        terms, matrix = self.rows.meter_terms, self._meter_phasors
+        values = matrix.values(self._factors.at(x[self.parameters])[0])
+        return linearise(*terms[:3], matrix.times(values, self.state(x)))[0]
 
-    def phasor_slopes(
-        self, phasors: ParametricMatrix, x: Floats
-    ) -> tuple[Complexes, Sparse, Sparse]:
-        """The phasors of a `phasor_matrix`, and their derivatives by y and by the parameters."""
-        y, (factors, slopes) = self.state(x), self._factors.at(x[self.parameters])
-        by_y = phasors.at(factors)
-        shape = (by_y.shape[0], self.layout.parameters.count)
-        return (
-            by_y @ y,
-            by_y,
-            from_entries(
-                phasors.slope_row, phasors.slope_parameter, phasors.slopes(y, slopes), shape
-            ),
-        )
+    def jacobian(self, terms: Terms, x: Floats) -> SparseRows:
+        """The gradient over x of each of these rows."""
+        matrix, count = self.kept_phasor_matrix(terms), len(terms.weight)
+        values, slopes = self._linearised(matrix, x)
+        slope = linearise(*terms[:3], matrix.times(values, self.state(x)))[1]
+        phasors = np.arange(2 * count).reshape(2, count).T.ravel()
+        weights = SparseRows(2 * terms.starts, phasors, slope[phasors])
+        return matrix.gradient(weights, values, slopes, self.parameters.start)
 
-    def jacobian(self, terms: Terms, slopes: tuple[Complexes, Sparse, Sparse]) -> Sparse:
-        """The gradient over `w` of each of these rows, from their `phasor_slopes`."""
-        slope = linearise(terms.kind, terms.starts, terms.weight, slopes[0])[1]
-        row = np.where(slope != 0, np.tile(owners_of(terms.starts), 2), -1)
-        return self.real_gradient(
-            from_entries(row, np.arange(len(slope)), slope, (len(terms.kind), len(slope))), slopes
-        )
+    def gradient(self, terms: Terms, by_phasors: SparseRows, x: Floats) -> SparseRows:
+        """The gradient over x of functions that change by `Re(by_phasors d(phasors))`."""
+        matrix = self.kept_phasor_matrix(terms)
+        return matrix.gradient(by_phasors, *self._linearised(matrix, x), self.parameters.start)
 
-    def real_gradient(self, by_phasors: Sparse, slopes: tuple[Complexes, Sparse, Sparse]) -> Sparse:
-        """The gradient over `w` of functions that change by `Re(by_phasors d(phasors))`."""
-        shape = (by_phasors.shape[0], self.size)
-        gradient = placed(real_rows(by_phasors @ slopes[1], conjugate=True), 0, 0, shape)
-        if slopes[2].nnz:
-            gradient += placed((by_phasors @ slopes[2]).real, 0, self.parameters.start, shape)
-        return gradient
+    def _linearised(self, matrix: ParametricMatrix, x: Floats) -> tuple[Complexes, Complexes]:
+        factors, slopes = self._factors.at(x[self.parameters])
+        return matrix.values(factors), matrix.slopes(self.state(x), slopes)
 
     def residual(self, w: Floats, targets: Targets) -> Floats:
         """The right side."""
-        y, terms, layout, right = self.state(w), self.rows.terms, self.layout, np.zeros(self.size)
-        factors, slopes = self._factors.at(w[self.parameters])
-        phasors, constraints = self._phasors, self._constraints
+        y, terms, right = self.state(w), self.rows.terms, np.zeros(self.size)
+        parameters, multipliers, m = w[self.parameters], w[self.l].view(complex), w[self.m]
+        by_y, by_parameters = right[self.y].view(complex), right[self.parameters]
+        factors, slopes = self._factors.at(parameters)
+        phasors, constraints, pull = self._phasors, self._constraints, m * targets.on
         p, k = phasors.values(factors), constraints.values(factors)
         h, slope = linearise(targets.kind, terms.starts, terms.weight, phasors.times(p, y))
-        pull, by_parameters = w[self.m] * targets.on, right[self.parameters]
-        _linear_part(
-            layout.linear_row,
-            layout.linear_parameter,
-            targets.linear,
-            w[self.parameters],
-            pull,
-            h,
-            by_parameters,
-        )
-        right[self.m] = self._errors(y, h, targets) * targets.aims - targets.variance * w[self.m]
-        by_y, balance, multipliers = (
-            right[self.y].view(complex),
-            right[self.l].view(complex),
-            w[self.l].view(complex),
-        )
-        _subtract_pull(*phasors.structure, p, self._row_of_phasor, slope, pull, by_y)
+        _linear_part(*self._linear_pattern, targets.linear, parameters, pull, h, by_parameters)
+        subtract_expected(self._basis, self._drawn(y, targets.demand), h[self.rows.pseudo])
+        _misfit(targets.z, h, targets.kind, targets.aims, targets.variance, m, right[self.m])
+        weights = _subtract_pull(*phasors.structure, p, self._row_of_phasor, slope, pull, by_y)
+        balance = right[self.l].view(complex)
         _subtract_both_ways(*constraints.structure, k, y, multipliers, balance, by_y)
-        if constraints.slope_row.size:
-            weights = slope[phasors.slope_row] * pull[self._row_of_phasor[phasors.slope_row]]
-            for matrix, by in (
-                (phasors, weights),
-                (constraints, multipliers[constraints.slope_row].conj()),
-            ):
-                by_parameters -= np.bincount(
-                    matrix.slope_parameter, (by * matrix.slopes(y, slopes)).real, len(by_parameters)
-                )
+        for matrix, by in ((phasors, weights), (constraints, multipliers)):
+            if matrix.slope_row.size:
+                pattern = matrix.slope_row, matrix.slope_parameter
+                _subtract_slopes(*pattern, matrix.slopes(y, slopes), by, by_parameters)
         return right
 
-    def _errors(self, y: Complexes, h: Floats, targets: Targets) -> Floats:
-        """z - h of every row, on or off."""
-        ports, error = self.circuit.ports, targets.z - h
+    def _drawn(self, y: Complexes, demand: Complexes) -> Complexes:
+        """What each port is expected to draw at these voltages."""
+        ports = self.circuit.ports
         u = port_voltages(y, ports.head[ports.loads], ports.tail[ports.loads])
-        drawn = targets.demand.copy()
-        drawn[ports.loads] = self._loads.power(targets.demand[ports.loads], u)
-        expected = self._basis @ drawn
-        error[self.rows.p] += expected.real
-        error[self.rows.q] += expected.imag
-        angles = self._angles[targets.kind[self._angles] <= kinds.I_ANGLE]
-        error[angles] = (error[angles] + np.pi) % (2 * np.pi) - np.pi
-        return error
+        drawn = self._loads.power(demand[ports.loads], u)
+        return np.concatenate([drawn, demand[len(u) :]]) if len(u) < len(demand) else drawn
 
     def factor(self, x: Floats, targets: Targets) -> LDL:
         """The variances are the matrix's first entries, in the order of their rows."""
@@ -318,6 +285,18 @@ def _linear_part(
 
 
 @jit
+def _misfit(
+    z: Floats, h: Floats, kind: Ints, aims: Bools, variance: Floats, m: Floats, out: Floats
+) -> None:
+    """`z - h - R m`, with angles taken the short way round."""
+    for row in range(len(z)):
+        error = z[row] - h[row]
+        if abs(error) > np.pi and kind[row] in (kinds.V_ANGLE, kinds.I_ANGLE):
+            error = (error + np.pi) % (2 * np.pi) - np.pi
+        out[row] = error * aims[row] - variance[row] * m[row]
+
+
+@jit
 def _subtract_pull(
     starts: Ints,
     columns: Ints,
@@ -326,13 +305,23 @@ def _subtract_pull(
     slope: Complexes,
     m: Floats,
     out: Complexes,
-) -> None:
-    """`out -= J' m`, from the matrix of phasors and their slopes."""
+) -> Complexes:
+    """`out -= J' m`, from the phasors' slopes. Those are given back as their multipliers."""
     for phasor in range(len(row)):
-        pull = slope[phasor] * m[row[phasor]]
-        if pull != 0:
-            for k in range(starts[phasor], starts[phasor + 1]):
-                out[columns[k]] -= np.conj(values[k] * pull)
+        slope[phasor] = pull = np.conj(slope[phasor]) * m[np.uint64(row[phasor])]
+        for k in range(starts[phasor], starts[phasor + 1]):
+            out[columns[k]] -= np.conj(values[k]) * pull
+    return slope
+
+
+@jit
+def _subtract_slopes(
+    row: Ints, parameter: Ints, slopes: Complexes, multipliers: Complexes, gradient: Floats
+) -> None:
+    """`gradient -= Re(S' multipliers)`, with S the slopes of some rows by the parameters."""
+    for k in range(len(row)):
+        pull = np.conj(multipliers[np.uint64(row[k])]) * slopes[k]
+        gradient[np.uint64(parameter[k])] -= pull.real
 
 
 @jit

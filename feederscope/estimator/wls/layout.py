@@ -7,12 +7,14 @@ import numpy as np
 
 from feederscope.estimator.measurements.demand import ACTIVE_POWER, ALL_DERS, ALL_LOADS, FIRST_CLASS
 from feederscope.estimator.measurements.pseudo import PseudoMeasurements
-from feederscope.estimator.measurements.rows import Rows
+from feederscope.estimator.measurements.rows import Rows, subtract_expected
 from feederscope.estimator.parameters.catalogue import Parameters
 from feederscope.estimator.wls.ordering import bus_ranks
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.probes import Probes
 from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.jit import jit
+from feederscope.numerics.sparse import unsigned_parts
 from feederscope.powerflow import State
 
 
@@ -39,6 +41,7 @@ class Layout:
         """What each meter reads in the model."""
         self.size = self._sizes(probes)
         """The apparent power or the current at each flow meter in the model; zero at others."""
+        self.has_dead_meters = not self.topology.solved[rows.node].all()
         self._level_row, level = self._level_entries()
         self._drift_row, drift = self._drift_entries()
         priors = np.arange(rows.priors.start, rows.priors.stop)
@@ -47,13 +50,9 @@ class Layout:
 
     def linear_values(self, drawn: Complexes, wandered: Floats) -> Floats:
         """The entries of L, from the model's power of each port and each meter's share of drift."""
-        levels = np.zeros(0)
-        if self._level_row.size:
-            by_row = self.rows.basis @ drawn
-            levels = -np.append(by_row.real, by_row.imag)[self._level_row]
-        # Equal for all that are old: else small differences of age would seem to measure it.
-        drifts = wandered[self._drift_row].clip(0, 1) * self.modelled[self._drift_row]
-        return np.concatenate([levels, drifts, np.ones(self.parameters.count)])
+        levels = unsigned_parts(self.rows.basis), drawn, self._level_row
+        drifts = wandered, self.modelled, self._drift_row
+        return _linear_values(*levels, *drifts, len(self.linear_row))
 
     @cached_property
     def unit_group(self) -> Ints:
@@ -113,3 +112,23 @@ class Layout:
             of_meter[is_voltage] = voltages[self._phases()[is_voltage]]
         of_meter[rows.is_flow & is_load] = parameters.of_kind("common_load_drift").max(initial=-1)
         return np.flatnonzero(of_meter >= 0), of_meter[of_meter >= 0]
+
+
+@jit
+def _linear_values(
+    basis: tuple[Ints, Ints, Floats],
+    drawn: Complexes,
+    level_row: Ints,
+    wandered: Floats,
+    modelled: Floats,
+    drift_row: Ints,
+    count: int,
+) -> Floats:
+    values, by_row = np.ones(count), np.zeros(2 * len(drawn))
+    subtract_expected(basis, drawn, by_row)
+    for k, row in enumerate(level_row):
+        values[k] = by_row[np.uint64(row)]
+    for k, row in enumerate(drift_row):
+        # Equal for all that are old: else small differences of age would seem to measure it.
+        values[len(level_row) + k] = min(wandered[row], 1) * modelled[row]
+    return values

@@ -1,26 +1,30 @@
 """The meters' rows of one scan under one topology: their values, variances and verdicts."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
+from feederscope.estimator.measurements import units
 from feederscope.estimator.measurements.screening import Screened, Verdict
-from feederscope.estimator.measurements.units import flows_in_other_units, voltages_in_other_units
 from feederscope.estimator.priors import GAIN_KINDS
 from feederscope.estimator.wls.layout import Layout
 from feederscope.network.compiled import probes as kinds
 from feederscope.numerics.arrays import Bools, Floats, Ints
+from feederscope.numerics.jit import jit
 
+METER_KINDS = (*GAIN_KINDS, "voltage_drift", "device_drift", "branch_drift")
 _ZERO_SIGMAS = 3.0
 """A current within this many deviations of zero has no direction, unless that is measured."""
 _LIFE_SIGMAS = 5.0
 _ALIVE_PU, _DEAD_PU = 0.5, 0.2
-_LEAST_GAIN = {"voltage": 0.001, "flow": 0.003}
+_LEAST_VOLTAGE_GAIN, _LEAST_FLOW_GAIN = 0.001, 0.003
 """Instrument transformers err by about this share, however precise the meter behind them is."""
 _JUMP_REACH = 4.0
 """A change may move other readings this many times as far as the first that show it."""
 _FULL_LOAD_DROP_PU = 0.05
+_IS_HEARD = np.array([each in (Verdict.USED, Verdict.QUARANTINED) for each in Verdict])
 
 
 class Meters:
@@ -35,38 +39,27 @@ class Meters:
             readings.verdict[rows.channel],
         )
         self.kind = rows.terms.kind[rows.meters]
-        self.is_heard: Bools = (self.verdict == Verdict.USED) | (
-            self.verdict == Verdict.QUARANTINED
-        )
-        self.unit_repairs = self._find_wrong_units()
+        self.is_heard: Bools = _IS_HEARD[self.verdict]
+        self.unit_repairs: dict[int, str] = {}
         """For each reading that is in another unit, what to do about it."""
-        self.shows_life, self.shows_death = self._find_contradictions(at_start)
+        self.shows_life = self.shows_death = np.zeros(0, np.int64)
         """The readings of life on a dead section, and of no voltage on a live one."""
-        self.is_zero_current = self._find_zero_currents()
+        self.is_zero_current = np.zeros(len(rows.ammeters), bool)
+        if layout.has_dead_meters or self._any_near_zero():
+            self.unit_repairs = self._find_wrong_units()
+            self.shows_life, self.shows_death = self._find_contradictions(at_start)
+            self.is_zero_current = self._find_zero_currents()
         self.turned_rad = self._align_angles(at_start)
 
     @cached_property
-    def components(self) -> dict[str, Floats]:
-        """Each kind of error's deviation in each reading, for a spread of one."""
-        rows, size = self._rows, np.maximum(np.abs(self.z), self._layout.size)
-        flow_gain = np.maximum(self.sigma, _LEAST_GAIN["flow"] * np.abs(self.z))
-        of_branch = np.where(rows.is_flow, size, self.kind == kinds.I_ANGLE) * (rows.device < 0)
-        return {
-            "voltmeter_gain": np.maximum(self.sigma, _LEAST_GAIN["voltage"])
-            * (self.kind <= kinds.V_ANGLE),
-            "flow_meter_gain": flow_gain * (self.kind > kinds.V_ANGLE),
-            "voltage_drift": self.wandered
-            * np.select([self.kind == kinds.V, self.kind == kinds.V_ANGLE], [1, 2]),
-            "device_drift": self.wandered
-            * np.where(rows.is_flow, size, self.kind == kinds.I_ANGLE)
-            * (rows.device >= 0),
-            "branch_drift": self.wandered * of_branch,
-        }
+    def components(self) -> Floats:
+        """A row for each of `METER_KINDS`: its deviation in each reading, for a spread of one."""
+        readings = self.kind, self.z, self.sigma, self.wandered
+        return _components(*readings, self._layout.size, self._rows.device)
 
     def variance(self, spreads: Mapping[str, float]) -> Floats:
-        variance: Floats = self.sigma**2
-        if any(spreads[kind] for kind in GAIN_KINDS) or self.wandered.any():
-            variance += sum((spreads[kind] * part) ** 2 for kind, part in self.components.items())
+        squares = np.array([spreads[kind] ** 2 for kind in METER_KINDS])
+        variance: Floats = self.sigma**2 + squares @ self.components**2
         return variance
 
     @cached_property
@@ -107,14 +100,19 @@ class Meters:
         error = self.z - readings
         return np.where(self._rows.is_angle, (error + np.pi) % (2 * np.pi) - np.pi, error)
 
+    def _any_near_zero(self) -> bool:
+        """Whether any reading is small enough to be in another unit, or to be nothing."""
+        readings = self.kind, self.z, self.sigma, self.is_heard
+        return _any_near_zero(*readings, self._layout.modelled, self._layout.size)
+
     def _find_wrong_units(self) -> dict[int, str]:
         layout, rows, unit = self._layout, self._rows, self._readings.unit[self._rows.channel]
         volts = layout.modelled * (self.is_heard & (self.kind == kinds.V))
-        repairs = voltages_in_other_units(self.z, self.sigma, unit, volts)
+        repairs = units.voltages_in_other_units(self.z, self.sigma, unit, volts)
         # DERs do stand still, and one idle load says nothing.
         is_load = (rows.device >= 0) & (rows.device < len(layout.reference.circuit.network.loads))
         is_judged = self.is_heard & ((rows.device < 0) | (is_load & (is_load.sum() > 4)))
-        repairs |= flows_in_other_units(
+        repairs |= units.flows_in_other_units(
             self.z, self.sigma, self.kind, layout.size * is_judged, layout.unit_group
         )
         self.verdict[list(repairs)], self.is_heard[list(repairs)] = Verdict.REJECTED, False
@@ -153,12 +151,49 @@ class Meters:
 
     def _align_angles(self, at_start: Floats) -> float:
         """Turn PMU angles from their own reference to about the model's; the EMF takes the rest."""
-        for kind in (kinds.V_ANGLE, kinds.I_ANGLE):
-            chosen = (self.kind == kind) & (self.verdict == Verdict.USED)
-            if chosen.any():
-                offsets = np.exp(1j * (self.z - at_start)[chosen])
-                mean = np.angle(offsets.sum())
-                turn = float(mean + np.median(np.angle(offsets * np.exp(-1j * mean))))
+        for rows in self._rows.voltage_angles, self._rows.current_angles:
+            chosen = rows[self.verdict[rows] == Verdict.USED.value]
+            if chosen.size:
+                turn = _median_angle(self.z[chosen] - at_start[chosen])
                 self.z[self._rows.is_angle] -= turn
                 return turn
         return 0.0
+
+
+def _median_angle(angles: Floats) -> float:
+    """Taken about their mean direction, so that it does not matter where the circle is cut."""
+    mean = math.atan2(np.sin(angles).sum(), np.cos(angles).sum())
+    offsets = np.sort((angles - mean + np.pi) % (2 * np.pi))
+    return float(mean - np.pi + (offsets[len(offsets) // 2] + offsets[(len(offsets) - 1) // 2]) / 2)
+
+
+@jit
+def _any_near_zero(
+    kind: Ints, z: Floats, sigma: Floats, is_heard: Bools, modelled: Floats, size: Floats
+) -> bool:
+    found = False
+    for k in range(len(z)):
+        if kind[k] == kinds.V:
+            is_small = z[k] < max(units.SMALL_VOLTAGE * modelled[k], _DEAD_PU)
+        else:
+            is_small = max(abs(z[k]), 10 * sigma[k]) < units.SMALL_FLOW * size[k]
+            is_small |= kind[k] == kinds.I and z[k] < _ZERO_SIGMAS * sigma[k]
+        found |= is_small and is_heard[k]
+    return found
+
+
+@jit
+def _components(
+    kind: Ints, z: Floats, sigma: Floats, wandered: Floats, size: Floats, device: Ints
+) -> Floats:
+    found = np.zeros((len(METER_KINDS), len(z)))
+    voltmeter_gain, flow_gain, voltage_drift, device_drift, branch_drift = 0, 1, 2, 3, 4
+    for k in range(len(z)):
+        if kind[k] <= kinds.V_ANGLE:
+            found[voltmeter_gain, k] = max(sigma[k], _LEAST_VOLTAGE_GAIN)
+            found[voltage_drift, k] = wandered[k] * (1 if kind[k] == kinds.V else 2)
+        else:
+            found[flow_gain, k] = max(sigma[k], _LEAST_FLOW_GAIN * abs(z[k]))
+            flow = 1.0 if kind[k] == kinds.I_ANGLE else max(abs(z[k]), size[k])
+            found[device_drift if device[k] >= 0 else branch_drift, k] = wandered[k] * flow
+    return found

@@ -16,7 +16,7 @@ from feederscope.estimator.measurements.pseudo import Expectation, PseudoMeasure
 from feederscope.estimator.measurements.screening import Screened, Verdict
 from feederscope.estimator.parameters.taps import HiddenTap
 from feederscope.estimator.wls.hachtel import Hachtel, Targets
-from feederscope.estimator.wls.meters import Meters
+from feederscope.estimator.wls.meters import METER_KINDS, Meters
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.circuit import OperatingPoint
 from feederscope.numerics.arrays import Bools, Floats, Ints
@@ -122,7 +122,7 @@ class Problem:
         """Each kind of error's deviation in each row, for a spread of one."""
         rows, parameters = self.rows, self.parameters
         found = {kind: np.zeros(rows.count) for kind in priors.KINDS}
-        for kind, deviation in self.meters.components.items():
+        for kind, deviation in zip(METER_KINDS, self.meters.components, strict=True):
             found[kind][rows.meters] = deviation
         sigma, (late, own, correlation) = self.expectation.sigma(), self._late_meters
         for kind, chosen in self.pseudo.rows_of_kind.items():
@@ -175,7 +175,7 @@ class Problem:
         used, dead = self.verdict == Verdict.USED, np.tile(~self.expectation.port_live, 2)
         needless = pseudo.replaced(rows, used & ~self.readings.is_stale[rows.channel])
         if not pseudo.yields_to_meters:
-            needless &= ~pseudo.informs_levels
+            needless = needless & ~pseudo.informs_levels
         if pseudo.relative_sigma is None:
             sigma = np.full(
                 len(dead),

@@ -30,19 +30,19 @@ class Residuals:
     def __init__(self, solver: Solver, w: Floats, suspects: Suspects) -> None:
         self._ldl, self._rows, self._size = solver.ldl, solver.hachtel.m, len(w)
         self.m, self.g = w[self._rows].copy(), solver.multiplier_variance.copy()
-        self._suspects, self._along = suspects, suspects.along(w)
+        self.suspects, self._along = suspects, suspects.along(w)
         self._suspect_variance = suspects.variance(solver.ldl, solver.inverse).copy()
         self._updates: list[tuple[Floats, Floats]] = []
 
     def suspect_gains(self) -> Floats:
-        return self._suspects.gains(self._along, self._suspect_variance)
+        return self.suspects.gains(self._along, self._suspect_variance)
 
     def covariance(self, row: int) -> tuple[Floats, Floats]:
         """The covariance of one row's multiplier with all rows', and with the suspects'."""
         unit = np.zeros(self._size)
         unit[self._rows.start + row] = 1.0
         column = self._ldl.solve(unit)
-        with_rows, with_suspects = column[self._rows], self._suspects.along(column)
+        with_rows, with_suspects = column[self._rows], self.suspects.along(column)
         for of_rows, of_suspects in self._updates:
             with_rows -= of_rows * of_rows[row]
             with_suspects -= of_suspects * of_rows[row]

@@ -15,7 +15,7 @@ from feederscope.network.model.network import Element
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
-from feederscope.numerics.sparse import Sparse, from_entries
+from feederscope.numerics.sparse import Sparse, SparseRows, from_entries
 
 _EMF_PU = 0.1
 _WIDTH = 6
@@ -39,7 +39,7 @@ class Suspects:
         row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
         self.directions: Sparse = from_entries(row, column, value, (count * _WIDTH, hachtel.size))
         self._last: tuple[SelectedInverse, Floats] | None = None
-        self._sums: tuple[Ints, Ints, Floats] | None = None
+        self._rows = SparseRows.of(self.directions)
         widths = (np.diff(self.directions.indptr) > 0).reshape(count, _WIDTH).sum(axis=1)
         self.notable: Floats = 6.0 + 3.0 * widths.clip(1)
         """A gain that noise seldom reaches, with this many degrees of freedom."""
@@ -47,26 +47,8 @@ class Suspects:
     def variance(self, ldl: LDL, inverse: SelectedInverse) -> Floats:
         """`A G A'` of each block A."""
         if self._last is None or self._last[0] is not inverse:
-            block = np.arange(self.directions.shape[0]).reshape(-1, _WIDTH)
-            left, right = np.broadcast_arrays(block[:, :, None], block[:, None, :])
-            forms = inverse.bilinear_forms(self.directions, left.flatten(), right.flatten())
-            forms = forms.reshape(-1, _WIDTH, _WIDTH)
-            if (far := np.isnan(forms).any(axis=(1, 2))).any():
-                forms[far] = self._across_the_network(ldl, block[far])
-            self._last = inverse, forms
+            self._last = inverse, inverse.all_forms(ldl, self._rows, _WIDTH)
         return self._last[1]
-
-    def _across_the_network(self, ldl: LDL, blocks: Ints) -> Floats:
-        """The same for open ties, whose ends share no front, from the forms of sums."""
-        i, j = np.triu_indices(_WIDTH)
-        if self._sums is None:  # Which blocks these are depends on the pattern alone.
-            sums = self.directions[blocks[:, i].ravel()] + self.directions[blocks[:, j].ravel()]
-            self._sums = sums.indptr.astype(np.int64), sums.indices.astype(np.int64), sums.data
-        squares, found = np.zeros((len(blocks), _WIDTH, _WIDTH)), ldl.quadratic_forms(*self._sums)
-        squares[:, i, j] = squares[:, j, i] = found.reshape(len(blocks), -1)
-        own = squares.diagonal(axis1=1, axis2=2) / 4
-        forms: Floats = (squares - own[:, :, None] - own[:, None, :]) / 2
-        return forms
 
     def along(self, w: Floats) -> Floats:
         projected: Floats = (self.directions @ w).reshape(-1, _WIDTH)

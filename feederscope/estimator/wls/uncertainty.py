@@ -7,10 +7,10 @@ from feederscope.estimator.wls.hachtel import Hachtel, Targets
 from feederscope.estimator.wls.problem import Problem
 from feederscope.network.compiled.probes import NO_CURRENT
 from feederscope.network.model.nodes import EARTH
-from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
-from feederscope.numerics.sparse import Sparse, from_entries, placed
+from feederscope.numerics.sparse import Sparse, SparseRows
 
 _PUSHES = 6
 _PROBES = 4
@@ -32,23 +32,14 @@ class Uncertainty:
         self._hachtel, self._x, self._targets = hachtel, x, targets
         self.ldl = factors[0] if factors else hachtel.factor(x, targets)
         self._inverse = factors[1] if factors else SelectedInverse(self.ldl)
-        self._phasors: tuple[bytes, tuple[Complexes, Sparse, Sparse]] | None = None
 
     def sigma(self, terms: Terms) -> Floats:
         """The deviation of each row, per unit."""
-        return self.sigma_along(self.jacobian(terms))
+        return self._sigma_along(self._hachtel.jacobian(terms, self._x))
 
-    def sigma_along(self, jacobian: Sparse) -> Floats:
-        """The deviation of functions with these gradients over `w`, or over its first part."""
-        jacobian = placed(jacobian, 0, 0, (jacobian.shape[0], self._hachtel.size))
-        each = np.arange(jacobian.shape[0])
-        forms = self._inverse.bilinear_forms(jacobian, each, each)
-        missing = np.flatnonzero(np.isnan(forms))
-        if missing.size:
-            rows = jacobian[missing]
-            starts, unknowns = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
-            forms[missing] = self.ldl.quadratic_forms(starts, unknowns, rows.data)
-        sigma: Floats = np.sqrt((-forms).clip(0))
+    def _sigma_along(self, gradients: SparseRows) -> Floats:
+        forms = self._inverse.all_forms(self.ldl, gradients).ravel()
+        sigma: Floats = np.sqrt(np.maximum(-forms, 0))
         return sigma
 
     def sigma_of_phasors(self, gradient: Sparse) -> Floats:
@@ -70,9 +61,9 @@ class Uncertainty:
             np.full(count, EARTH),
             current,
         )
-        each = np.arange(count)
-        chosen = from_entries(each, each + count * (each >= nodes), 1.0, (count, 2 * count))
-        return self.sigma_along(self._hachtel.real_gradient(gradient @ chosen, self._slopes(terms)))
+        starts, phasor, slopes = SparseRows.of(gradient.tocsr())
+        by_phasors = SparseRows(starts, phasor + count * (phasor >= nodes), slopes.astype(complex))
+        return self._sigma_along(self._hachtel.gradient(terms, by_phasors, self._x))
 
     def covariance_with(self, rows: Floats) -> Floats:
         """Dense gradients over `w`, times the covariance of x."""
@@ -112,21 +103,11 @@ class Uncertainty:
         return np.array(moves)
 
     def jacobian(self, terms: Terms) -> Sparse:
-        return self._hachtel.jacobian(terms, self._slopes(terms))
+        """The gradient over `w` of each row."""
+        return self._hachtel.jacobian(terms, self._x).matrix(self._hachtel.size)
 
     def multiplier_variance(self) -> Floats:
-        return self._inverse.diagonal()[self._hachtel.m].clip(0)
-
-    def _slopes(self, terms: Terms) -> tuple[Complexes, Sparse, Sparse]:
-        """The current, P and Q of the same conductors share their phasors."""
-        key = terms.key
-        last, hachtel = self._phasors, self._hachtel
-        if last is None or last[0] != key:
-            last = self._phasors = (
-                key,
-                hachtel.phasor_slopes(hachtel.kept_phasor_matrix(terms), self._x),
-            )
-        return last[1]
+        return np.maximum(self._inverse.diagonal[self._hachtel.m], 0)
 
 
 def left_out_sigma(problem: Problem, uncertainty: Uncertainty, meters: Ints) -> Floats:

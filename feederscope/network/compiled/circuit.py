@@ -81,6 +81,12 @@ class OperatingPoint:
     def tap(self, element: str) -> float:
         return float(self.taps[self.circuit.tap_of(element)])
 
+    def position(self, channel: Channel) -> float:
+        """A tap or a status."""
+        if channel.quantity == "tap":
+            return self.tap(channel.element)
+        return float(self.status(channel.element, channel.phase))
+
     def with_status(self, element: str, closed: bool, phase: str = "") -> Self:
         """Open or close a line, switch, transformer, capacitor, source or DER."""
         found = self.circuit.element(element)
@@ -149,8 +155,12 @@ class Circuit(CircuitArrays):
 
         self._topology = lru_cache(8)(self._find_topology)
         self._patterns = lru_cache(8)(self._find_patterns)
-        self._assembly = lru_cache(8)(self._assemble)
-        self._equations = lru_cache(8)(self._set_taps)
+        self._exact_assembly = lru_cache(8)(self._assemble)
+        self._exact_equations = lru_cache(8)(self._set_taps)
+        # Each estimate has new errors, so those of all but the last two are of no more use.
+        self._corrected_assembly = lru_cache(2)(self._assemble)
+        self._corrected_equations = lru_cache(3)(self._set_taps)
+        self._positions = lru_cache(2)(self._read_positions)
         self.probes = lru_cache(8)(lambda channels: Probes(self, channels))
 
     @cached_property
@@ -168,10 +178,28 @@ class Circuit(CircuitArrays):
 
     def equations(self, point: OperatingPoint) -> Equations:
         """The equations for a point's switch states, taps and parameters. Recent ones are kept."""
-        return self._equations(point.closed.tobytes(), point.taps.tobytes(), point.model_errors)
+        kept = self._corrected_equations if point.model_errors else self._exact_equations
+        return kept(point.closed.tobytes(), point.taps.tobytes(), point.model_errors)
+
+    def positions(self, probes: Probes, point: OperatingPoint) -> tuple[float, ...]:
+        """The tap or the status of each `discrete` channel. Recent ones are kept."""
+        states = point.closed.tobytes(), point.taps.tobytes(), point.der_on.tobytes()
+        return self._positions(probes, *states)
+
+    def _read_positions(
+        self, probes: Probes, closed: bytes, taps: bytes, der_on: bytes
+    ) -> tuple[float, ...]:
+        point = replace(
+            self.nominal,
+            closed=np.frombuffer(closed, bool),
+            taps=np.frombuffer(taps, float),
+            der_on=np.frombuffer(der_on, bool),
+        )
+        return tuple(point.position(probes.channels[k]) for k in probes.discrete)
 
     def _set_taps(self, closed: bytes, taps: bytes, errors: ModelErrors | None) -> Equations:
-        return Equations(self._assembly(closed, errors), np.frombuffer(taps, float))
+        kept = self._corrected_assembly if errors else self._exact_assembly
+        return Equations(kept(closed, errors), np.frombuffer(taps, float))
 
     def _assemble(self, closed: bytes, errors: ModelErrors | None) -> Assembly:
         shunt_ends = errors.shunt_ends.astype(np.int64).tobytes() if errors else b""

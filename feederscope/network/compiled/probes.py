@@ -5,7 +5,8 @@ P and Q are signed sums of `u conj(w)`; the other quantities are the size or ang
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from feederscope.network.model.loads import Load
 from feederscope.network.model.nodes import BASE_KVA, EARTH
 from feederscope.network.model.wiring import NEUTRAL, node_number
 from feederscope.numerics.arrays import Complexes, Floats, Ints, owners_of, starts_of
+from feederscope.numerics.dense import magnitude
 from feederscope.numerics.jit import jit
 
 V, V_ANGLE, I, I_ANGLE, P, Q, I_REAL, I_IMAG = range(8)  # noqa: E741 - the textbook's letter
@@ -162,6 +164,8 @@ class Probes:
         resolved = [[] if c.quantity in DISCRETE else terms_of(circuit, c) for c in channels]
         kinds = [_KINDS.get(channel.quantity, -1) for channel in channels]
         self.kind: Ints = np.array(kinds, np.int64)
+        self.discrete: Ints = np.flatnonzero(self.kind < 0)
+        """The statuses and taps."""
         self.starts = starts_of([len(terms) for terms in resolved])
         self.owner = owners_of(self.starts)
         table = np.array([term for terms in resolved for term in terms], float).reshape(-1, 4).T
@@ -182,6 +186,11 @@ class Probes:
             gain = np.array([gains.get(channel[:3], 1.0) for channel in channels])
             self.unit *= np.abs(gain)
             self.sign *= np.sign(gain)[self.owner]
+
+    @cached_property
+    def columns(self) -> dict[str, tuple[Any, ...]]:
+        """The channels as the columns of a table."""
+        return {name: tuple(c[k] for c in self.channels) for k, name in enumerate(Channel._fields)}
 
     def values_pu(self, voltages: Complexes, currents: Complexes) -> Floats:
         """From node voltages and `Equations.currents`, each with a zero appended."""
@@ -211,12 +220,12 @@ def linearise(
                 slope[k], slope[terms + k] = factor * np.conj(w), np.conj(factor * u)
             elif kind[row] == V or kind[row] == I:
                 at = k if kind[row] == V else terms + k
-                h[row] = abs(phasors[at])
+                h[row] = magnitude(phasors[at])
                 slope[at] = np.conj(phasors[at]) / h[row] if h[row] > _NOTHING_PU else 1
             elif kind[row] == V_ANGLE:
                 h[row] += weight[k] * np.arctan2(u.imag, u.real)
-                slope[k] = factor / u if abs(u) > _NOTHING_PU else 0
+                slope[k] = factor / u if magnitude(u) > _NOTHING_PU else 0
             else:
                 h[row] = np.arctan2(weight[k] * w.imag, weight[k] * w.real)
-                slope[terms + k] = -1j / w if abs(w) > _NOTHING_PU else 0
+                slope[terms + k] = -1j / w if magnitude(w) > _NOTHING_PU else 0
     return h, slope
