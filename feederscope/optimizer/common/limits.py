@@ -156,6 +156,13 @@ class Constraints:
     def gradient(self, v: Complexes, rows: Ints) -> Entries:
         return self._quantities.gradient(v, rows, self._weight[rows])
 
+    @cached_property
+    def node_rows(self) -> tuple[Ints, Ints, Floats]:
+        """The rows that limit one node's `v_pu`: each row, its node, and its excess for 1 pu."""
+        rows, phasors, weights = self._quantities.single_magnitudes()
+        is_node = phasors < self._circuit.numbering.visible
+        return rows[is_node], phasors[is_node], np.abs(weights * self._weight[rows])[is_node]
+
     def spans(self) -> Iterator[tuple[Family, slice]]:
         """Each family, and where its rows are."""
         for family, start in zip(self._families, self._starts.tolist(), strict=False):
@@ -183,6 +190,8 @@ class Constraints:
         """The broken limits by row, the worst first. Only the worse end of a branch is given."""
         total = excess + margin
         rows = np.flatnonzero(total > TOLERANCE)
+        if not rows.size:
+            return {}
         rows = rows[np.argsort(-total[rows], kind="stable")]
         margins = np.broadcast_to(margin, total.shape)
         worst = {self._names[row]: row for row in reversed(rows.tolist())}

@@ -36,6 +36,11 @@ class Quantities(NamedTuple):
         """The gradients of the given rows, each times its `scale`."""
         return Entries(*_gradient(*self, v, rows, scale), (len(rows), len(v)))
 
+    def single_magnitudes(self) -> tuple[Ints, Ints, Complexes]:
+        """The rows that are `|weight v[k]|`, with each one's k and weight."""
+        rows = np.flatnonzero((self.kind == _MAGNITUDE) & (np.diff(self.starts) == 1))
+        return rows, self.first[self.starts[rows]], self.weight[self.starts[rows]]
+
 
 def magnitudes(phasors: Sparse) -> Quantities:
     return _by_rows(_MAGNITUDE, phasors, phasors.indices, 0 * phasors.indices)

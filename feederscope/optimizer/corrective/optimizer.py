@@ -13,7 +13,7 @@ from feederscope.network.compiled.circuit import Circuit, compiled
 from feederscope.network.model.channel import Channel
 from feederscope.network.model.network import Network
 from feederscope.optimizer.common.control_vector import Ranges, ResolvedControls
-from feederscope.optimizer.common.limits import ResolvedLimits, Violation
+from feederscope.optimizer.common.limits import TOLERANCE, ResolvedLimits, Violation
 from feederscope.optimizer.common.local_control import LocallyControlledFlow
 from feederscope.optimizer.common.sensitivity import Sensitivity
 from feederscope.optimizer.common.study import Study
@@ -44,6 +44,7 @@ class Optimizer:
                 self._limits = ResolvedLimits(circuit, study.limits)
             with problems.collect():
                 self._controls = ResolvedControls(circuit, study.controls)
+        self._quantile = float(ndtri(study.limits.confidence))
         self._flow = PowerFlow(circuit)
         self._local = LocallyControlledFlow(self._flow, self._controls.local)
 
@@ -68,18 +69,20 @@ class Optimizer:
         `previous` is this optimiser's last advice. Its actions are kept, and only sized anew, for
         as long as the state stays near the one for which they were chosen.
         """
-        self._flow.start_from(state)
-        before = self._flow.solve_at(replace(state.point, circuit=self.circuit), controls=False)
+        is_load_flow = state.circuit is self.circuit and not isinstance(state, Estimate)
+        before = state if is_load_flow else self._solved_again(state)
         constraints = self._limits.of(before)
         sigma = excess_sigma(constraints, estimate) if estimate else np.zeros(constraints.count)
-        margin = ndtri(self.study.limits.confidence) * sigma
-        excess = constraints.excess_of(before)
-        violations = tuple(constraints.violations(excess, margin).values())
+        excess, margin = constraints.excess_of(before), self._quantile * sigma
         objective = self.study.controls.objective
         saving = objective if objective in ("losses", "conservation") else ""
-        if not violations and not saving:
+        if not saving and not (excess + margin > TOLERANCE).any():
             return Advice(before, before, (), ())
 
+        if is_load_flow:  # Plans are compared with it, so it must have the same tolerance.
+            before = self._solved_again(state)
+            excess = constraints.excess_of(before)
+        violations = tuple(constraints.violations(excess, margin).values())
         vector = self._controls.vector(before, bool(violations), ranges, standing)
         problem = Problem(
             solve=self._local.solve,
@@ -95,6 +98,10 @@ class Optimizer:
             should_stop=should_stop or (lambda: False),
         )
         return self._advise(problem, violations, previous._warm_start if previous else None)
+
+    def _solved_again(self, state: State) -> State:
+        self._flow.start_from(state)
+        return self._flow.solve_at(replace(state.point, circuit=self.circuit), controls=False)
 
     def _advise(
         self, problem: Problem, violations: tuple[Violation, ...], warm_start: WarmStart | None
