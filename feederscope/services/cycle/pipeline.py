@@ -111,6 +111,7 @@ class Cycle:
 
         findings = list(estimate.findings)
         try:
+            self._flow.start_from(estimate)
             flow = self._flow.solve_at(_as_ordered(estimate.point, intake), controls=False)
         except SolveError as error:
             flow = None
