@@ -14,6 +14,7 @@ for its first and its last feeder.
 
 import argparse
 import asyncio
+import io
 import logging
 import math
 import re
@@ -29,15 +30,17 @@ from typing import NamedTuple
 
 from benchmarks.common import machine, table  # isort: skip
 import numpy as np
+from prometheus_client import ProcessCollector
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.soak import daemon_process, scrape
-from feederscope.optimizer.common.limits import ResolvedLimits
 from feederscope.services.acquisition.latest_values import LatestValues, signals_of
 from feederscope.services.acquisition.samples import SAMPLE
-from feederscope.services.alarms import conditions
 from feederscope.services.config.loader import load_site
 from feederscope.services.cycle.pipeline import Adviser, Cycle
+from feederscope.services.daemon.workers.pipes import receive, send_reports
+from feederscope.services.daemon.workers.watch import Watch
+from feederscope.services.storage.encoding import Encoder
 from feederscope.services.storage.recording import Frame, Recorder, Run, read_frames
 from feederscope.services.storage.results import History, read_history
 from feederscope.simulators.config import USUAL_SERVERS
@@ -46,7 +49,7 @@ from feederscope.simulators.servers.base import free_port
 from feederscope.simulators.starter import lab_toml, start_from_config
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
-CYCLES, WARM_UP_CYCLES = 60, 10
+CYCLES, WARM_UP_CYCLES = 90, 30
 LONGEST_START_S, WARM_UP_ROUNDS = 60, 3
 """For every feeder's first estimates, which are the dearest."""
 EARLY_S = 0.05
@@ -59,6 +62,7 @@ class Load(NamedTuple):
     took_s: float
     used: dict
     totals: dict
+    main_cores: float
     lab_cores: float
     received: float
 
@@ -90,7 +94,7 @@ def stage_costs(bench, site):
     (feeder,), config, taken_ms = site.feeders, site.config, defaultdict(float)
     latest, cycle, adviser = LatestValues(feeder), Cycle(feeder), Adviser(feeder)
     alone = feeder.settings.estimator.build(feeder.circuit)
-    limits = ResolvedLimits(feeder.circuit, feeder.settings.limits)
+    watch, encoder = Watch(feeder, config.alarms, math.inf), Encoder()
 
     def timed(stage, job, *given):
         started = time.process_time()
@@ -102,9 +106,15 @@ def stage_costs(bench, site):
         latest.update(frame.samples)
         return latest.intake(frame.time)
 
-    def alarms(result):
-        conditions.of_estimate(result)
-        conditions.of_limits(result.estimate, limits.of(result.estimate), config.alarms)
+    def store(frame, results):
+        recorder.write(frame)
+        history.store(encoded := [encoder.encode(each) for each in results])
+        return encoded
+
+    def pass_over(results, encoded):
+        send_reports(pipe := io.BytesIO(), [latest.snapshot(), *map(watch.keep, results), encoded])
+        pipe.seek(0)
+        receive(pipe)
 
     with (
         closing(History(config.history.path, config.history)) as history,
@@ -116,10 +126,9 @@ def stage_costs(bench, site):
             intake = timed("Scan", scan, frame)
             result = timed("Estimate, load flow and tables", cycle.run, intake)
             advice = timed("Corrective OPF", adviser.advise, result)
-            timed("Alarms", alarms, result)
-            timed("History and recording", recorder.write, frame)
-            for each in (result, advice):
-                timed("History and recording", history.write, each)
+            timed("Alarms", watch.look, result, None)
+            encoded = timed("History and recording", store, frame, (result, advice))
+            timed("To and from a worker", pass_over, (result, advice), encoded)
             timed(ESTIMATE, lambda scan: alone.estimate(scan).sigma_pu, intake.scan)
     estimate_ms = taken_ms.pop(ESTIMATE)
     return {**taken_ms, "The whole cycle": sum(taken_ms.values()), ESTIMATE: estimate_ms}
@@ -151,26 +160,33 @@ async def counts(http):
     return estimates, totals
 
 
+def own_cpu_s(pid):
+    families = ProcessCollector(pid=lambda: pid, registry=None).collect()
+    return next(each.samples[0].value for each in families if each.name == "process_cpu_seconds")
+
+
 async def load(bench, path, duration_s):
     async with AsyncExitStack() as daemon:
         async with Lab(bench) as lab:
             running = asyncio.create_task(lab.run())
-            _, http = await daemon.enter_async_context(daemon_process(path))
+            child, http = await daemon.enter_async_context(daemon_process(path))
             for _ in range(LONGEST_START_S // 2):
                 await asyncio.sleep(2)
                 if min((await counts(http))[0].values()) >= WARM_UP_ROUNDS:
                     break
             asked_s, before = time.time(), (await counts(http))[1]
             started_s, lab_s = time.time(), time.process_time()
+            main_s = own_cpu_s(child.pid)
             await asyncio.sleep(duration_s + 1)
             lab_cores = (time.process_time() - lab_s) / (duration_s + 1)
+            main_cores = (own_cpu_s(child.pid) - main_s) / (duration_s + 1)
             took_s, after = time.time() - asked_s, (await counts(http))[1]
             running.cancel()
             await asyncio.wait([running])
         await asyncio.sleep(2)  # for the last readings to arrive
         received = (await scrape(http))["readings_total"]
     used = {name: after[name] - before[name] for name in after}
-    return Load(math.ceil(started_s), took_s, used, after, lab_cores, received)
+    return Load(math.ceil(started_s), took_s, used, after, main_cores, lab_cores, received)
 
 
 def stored(path, names, first_s, duration_s):
@@ -201,7 +217,7 @@ def fleet(starter, folder, feeders, workers, duration_s):
         f"{cycles.min()} to {cycles.max()}",
         f"{advices.sum() / max(cycles.sum(), 1):.0%}",
         f"{1000 * run.used['process_cpu_seconds_total'] / max(run.used['cycles_total'], 1):.1f}",
-        f"{cores:.2f}, {run.lab_cores:.2f}",
+        f"{cores:.2f}, {run.main_cores:.2f}, {run.lab_cores:.2f}",
         f"{run.totals['process_resident_memory_bytes'] / 2**20:.0f}",
         f"{unrecorded:.0f}, {run.totals['results_lost_total']:.0f}",
     )
@@ -222,7 +238,7 @@ def main():
         rows = [(name, f"{ms:.1f}", f"{ms / costs[ESTIMATE]:.2f}") for name, ms in costs.items()]
         table(("Stage", "Processor time, ms", "Times the estimate"), rows)
         header = ("Feeders", "Workers", "Cycles completed", "Cycles of a feeder", "With advice")
-        costs = ("ms a cycle", "Cores of the daemon, and the lab", "Memory, MB")
+        costs = ("ms a cycle", "Cores: daemon, its main process, lab", "Memory, MB")
         runs = product(arguments.feeders, arguments.workers)
         table(
             (*header, *costs, "Readings and results lost"),

@@ -56,6 +56,7 @@ spec:
             httpGet: { path: /healthz, port: http }
             timeoutSeconds: 10
             failureThreshold: 6
+          # For one feeder. With more, see Sizing in docs/deployment.md, and set `workers`.
           resources:
             requests: { cpu: "1", memory: 1Gi }
             limits: { memory: 2Gi }

@@ -8,6 +8,7 @@ import pytest
 
 from feederscope.errors import InputError
 from feederscope.estimator.findings import Finding
+from feederscope.services.control.proposals import Review
 from feederscope.services.control.sender import MAX_LAG, RefusedError
 from testbed.servers import until
 from tests.services.control.rig import (
@@ -22,6 +23,7 @@ from tests.services.control.rig import (
     set_points,
     site_with_three_loads,
 )
+from tests.services.sites import at
 
 
 @pytest.fixture(scope="module")
@@ -336,3 +338,18 @@ def test_a_proposal_that_is_kept_gives_the_reasons_of_the_newest_advice(make):
     rig.review()
     kept = rig.dispatcher.pending()
     assert (kept.id, {step.reason for step in kept.steps}) == (first.id, {"another limit"})
+
+
+def test_a_review_that_commands_have_overtaken_is_not_offered(make):
+    rig = make(mode="automatic")
+    request = rig.dispatcher.review_request()
+    late = Review(rig.cycle(), at(rig.second), request.settled_s)
+    rig.run(rig.dispatcher.dispatch())
+    assert late.proposal.steps
+    assert rig.writes
+    for _ in range(5):  # both while the commands settle, and after
+        rig.measure()
+        rig.dispatcher.has_settled()
+        rig.dispatcher.offer(late._replace(checked=at(rig.second)))
+        assert rig.dispatcher.pending() is None
+    assert rig.dispatcher.review_request()

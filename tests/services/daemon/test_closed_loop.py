@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -46,6 +47,7 @@ async def story(folder, influxd):
         f'[alarms]\ndelay_s = 0\n[influxdb]\nurl = "{influxd.url}"\napi = "v1"\ndatabase = "loop"'
     )
     bench, site = write_yard(folder, CONTROL, more=more)
+    site = replace(site, config=site.config.model_copy(update={"workers": 1}))
     plant = WatchedPlant(bench.circuit)
     seen = SimpleNamespace(site=site)
     async with Lab(bench, plant) as lab, Daemon(site) as daemon:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feederscope.adapters.results import CycleResult
+from feederscope.adapters.results import AdviceResult, CycleResult
 from feederscope.errors import InputError
 from feederscope.services.config.loader import load_site
-from feederscope.services.cycle.pipeline import Cycle
+from feederscope.services.cycle.pipeline import Adviser, Cycle
 from feederscope.services.daemon.daemon import Daemon
 from feederscope.services.replay import replay
 from feederscope.services.storage.result_queries import Archive
@@ -58,6 +58,35 @@ async def test_a_feeder_that_hangs_stops_no_other_and_loses_no_reading(
         finally:
             release.set()
         await seen.cycle(lambda c: c.feeder == "south" and all(c.readings["value"] == values))
+
+
+async def test_a_slow_opf_delays_no_estimate_or_advice_of_its_workers_other_feeders(
+    tmp_path, mosquitto, monkeypatch
+):
+    """With no limit on a turn, only the OPF's own stepping aside lets the others run."""
+    is_slow, advise = threading.Event(), Adviser.advise
+
+    def slowly(adviser, cycle, should_stop, *given):
+        while cycle.feeder == "north" and is_slow.is_set() and not should_stop():
+            pass
+        return advise(adviser, cycle, should_stop, *given)
+
+    monkeypatch.setattr(Adviser, "advise", slowly)
+    monkeypatch.setattr("feederscope.services.runtime.turns.LONGEST_TURN_S", 1000)
+    site, seen = with_workers(write_site(tmp_path, mosquitto.port, SOUTH), 0), Watcher()
+    await publish(mosquitto.port, tmp_path.name, true_values(site.feeders[0])[1])
+    async with Daemon(site, [seen]):
+        await until(lambda: len(seen.of(AdviceResult)) > 4)
+        is_slow.set()
+        since = (await seen.cycle(lambda each: each.feeder == "north")).time
+
+        def later(kind, name):
+            return [each for each in seen.of(kind) if each.feeder == name and each.time > since]
+
+        await until(
+            lambda: min(len(later(CycleResult, "north")), len(later(AdviceResult, "south"))) > 5
+        )
+        assert not later(AdviceResult, "north")
 
 
 async def test_a_reload_keeps_the_connection_and_the_readings(tmp_path, mosquitto):

@@ -8,6 +8,7 @@ from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import pytest
 from feederscope.adapters.results import AdviceResult, CycleResult
 from feederscope.errors import InputError
 from feederscope.services.daemon.daemon import Daemon
+from feederscope.services.daemon.workers.shares import shares_of, usual_workers
 from feederscope.services.replay import replay
 from feederscope.services.storage.recording import Frame, Recorder, Run, read_frames
 from feederscope.services.storage.results import read_history
@@ -77,7 +79,7 @@ async def test_a_worker_that_fails_is_replaced_and_stops_no_other(
 ):
     caplog.set_level("INFO", "feederscope")
     path, seen = write_site(tmp_path, mosquitto.port, MORE), Watcher()
-    site = with_workers(path, 2, "hung_after_s = 4")
+    site = with_workers(path, 2, "hung_after_s = 4" if blow == signal.SIGSTOP else "")
     scans = [noisy(site, seed, load_scale=1.5) for seed in range(3)]
     await publish(mosquitto.port, tmp_path.name, scans[0])
     async with Daemon(site, [seen]) as daemon, client(daemon) as http:
@@ -86,10 +88,10 @@ async def test_a_worker_that_fails_is_replaced_and_stops_no_other(
         os.kill(failed := first_worker(daemon), blow)
         await publish(mosquitto.port, tmp_path.name, scans[1])
         await estimated(seen, "south", scans[1])
-        await until(
-            lambda: {("", "worker_failed"), ("north", "no_estimate")} <= active(daemon.context)
-        )
-        assert ("south", "no_estimate") not in active(daemon.context)
+        journal = daemon.context.journal
+        await until(lambda: ("", "worker_failed") in active(daemon.context))
+        await until(lambda: any(e.alarm == "no_estimate" for e in journal.events("north")))
+        assert not any(e.alarm == "no_estimate" for e in journal.events("south"))
         state = (await http.get("/api/v1/feeders/north/state")).json()
         assert state["tables"]["voltages"]["v_pu"]
 
@@ -194,8 +196,9 @@ async def test_workers_with_unequal_work_slow_alike(tmp_path, mosquitto, monkeyp
     assert [recorded(site, name) for name in NAMES] == [20 * len(METERS)] * 3
 
 
+@pytest.mark.parametrize(("ending", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, 0)])
 async def test_workers_count_in_the_metrics_log_through_the_daemon_and_end_with_it(
-    tmp_path, mosquitto
+    tmp_path, mosquitto, ending, status
 ):
     site = with_workers(path := write_site(tmp_path, mosquitto.port, MORE), 2)
     with closing(Recorder(site.config.recording)) as recorder:
@@ -211,5 +214,44 @@ async def test_workers_count_in_the_metrics_log_through_the_daemon_and_end_with_
         reported = dict(re.findall(r"^process_(\w+) (.*)$", daemon.get("/metrics").text, re.M))
         assert float(reported["cpu_seconds_total"]) >= cpu_s - 0.01
         assert float(reported["resident_memory_bytes"]) == pytest.approx(resident, rel=0.15)
-        daemon.child.kill()
+        for pid in workers:  # as a service manager may
+            os.kill(int(pid), signal.SIGTERM)
+        daemon.child.send_signal(ending)
+        assert await daemon.child.wait() == status
         await until(lambda: not any(map(is_running, workers)))
+        assert not [line for line in daemon.lines() if "restarted" in line["message"]]
+
+
+def sized(*nodes):
+    return [Sized(range(count), name) for name, count in enumerate(nodes)]
+
+
+class Sized(NamedTuple):
+    nodes: range
+    name: int
+    cycle_s: float = 1.0
+
+    @property
+    def circuit(self):
+        return self
+
+
+@pytest.mark.parametrize(
+    ("nodes", "cores", "workers"),
+    [
+        ([8500], 8, 0),
+        ([226] * 3, 64, 2),
+        ([226] * 100, 2, 2),
+        ([226] * 100, 64, 5),
+        ([8500] * 3, 64, 3),
+        ([8500] * 3, 1, 1),
+    ],
+)
+def test_the_usual_number_of_workers(nodes, cores, workers):
+    assert usual_workers(sized(*nodes), cores) == workers
+
+
+def test_a_large_feeder_gets_a_worker_to_itself_and_no_worker_is_idle():
+    feeders = sized(226, 8500, 226, 226)
+    assert [[each.name for each in share] for share in shares_of(feeders, 2)] == [[1], [0, 2, 3]]
+    assert len(shares_of(feeders, 9)) == 4
