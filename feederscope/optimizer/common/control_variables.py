@@ -81,6 +81,14 @@ class ControlVariables(ABC):
         """How far the devices' own controls have shifted their settings in a state, as moves."""
         return 0.0
 
+    def dispatched(self, point: OperatingPoint, state: State, moves: Floats) -> OperatingPoint:
+        """A point in which the devices that have `moves` in a state no longer act on their own."""
+        return point
+
+    def moves_in(self, state: State, moves: Floats) -> Floats:
+        """The moves that a state amounts to, where it was solved for these."""
+        return moves
+
     def _through_ports(self, variable: Ints, current: Complexes) -> Entries:
         """From each port's variable, or -1, and the change of its current."""
         ports, count = self.circuit.ports, len(variable)

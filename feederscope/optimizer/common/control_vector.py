@@ -172,6 +172,19 @@ class ControlVector:
             point = variables.apply(point, moves[own])
         return point
 
+    def dispatched(self, point: OperatingPoint, state: State, moves: Floats) -> OperatingPoint:
+        """A point in which the DERs that have `moves` in a state hold set-points."""
+        for variables, own in self._parts:
+            point = variables.dispatched(point, state, moves[own])
+        return point
+
+    def moves_in(self, state: State, moves: Floats) -> Floats:
+        """The moves that a state amounts to, where it was solved for these."""
+        found = moves.copy()
+        for variables, own in self._parts:
+            found[own] = variables.moves_in(state, moves[own])
+        return found
+
     def bounds(self, state: State, moves: Floats) -> Bounds:
         """The bounds as they are in the state that these moves give."""
         lower, upper = np.empty((2, self.count))

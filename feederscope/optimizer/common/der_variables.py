@@ -71,11 +71,17 @@ class DerVariables(ControlVariables):
 
 
 class Reactive(DerVariables):
-    """Reactive power, in kvar beyond what a DER's own mode gives. Zero leaves it on its curve."""
+    """Reactive power, in kvar beyond what a DER's own mode gives. Zero leaves it on its curve.
+
+    A DER that has been moved is `dispatched`: it holds a set-point, as it will in the field. Left
+    on its curve at the end of its capability, it would follow the voltage one way only, and no
+    linearisation could predict it.
+    """
 
     def __init__(self, before: State, names: Sequence[str]) -> None:
         super().__init__(before, names)
         self._kvar = self.output(before).imag
+        self._has_mode = np.isnan(before.point.der_kvar[self.ders])
         self.lower, self.upper = self.bounds(before, np.zeros(len(self.ders)))
 
     def bounds(self, state: State, moves: Floats) -> tuple[Floats, Floats]:
@@ -91,6 +97,25 @@ class Reactive(DerVariables):
     def apply(self, point: OperatingPoint, moves: Floats) -> OperatingPoint:
         return replace(point, der_extra_kvar=self._changed(point.der_extra_kvar, moves))
 
+    def dispatched(self, point: OperatingPoint, state: State, moves: Floats) -> OperatingPoint:
+        kvar, extra = point.der_kvar[self.ders], point.der_extra_kvar[self.ders]
+        is_held = self._has_mode & (moves != 0) & (extra != 0)
+        if not is_held.any():
+            return point
+        kvar = np.where(is_held, self._kvar_of_mode(state) + extra, kvar)
+        return replace(
+            point,
+            der_kvar=self._changed(point.der_kvar, kvar),
+            der_extra_kvar=self._changed(point.der_extra_kvar, np.where(is_held, 0.0, extra)),
+        )
+
+    def moves_in(self, state: State, moves: Floats) -> Floats:
+        kvar = state.point.der_kvar[self.ders]
+        is_held = self._has_mode & ~np.isnan(kvar)
+        return (
+            np.where(is_held, kvar - self._kvar_of_mode(state), moves) if is_held.any() else moves
+        )
+
     def effects(self, state: State) -> Entries:
         return self._effects_of(state, 1j)
 
@@ -102,6 +127,13 @@ class Reactive(DerVariables):
         kvar = self.output(after).imag
         for k, action in super().actions(moves, after):
             yield k, action._replace(after=kvar.item(k))
+
+    def _kvar_of_mode(self, state: State) -> Floats:
+        """What each DER's own mode asks for in a state, whether or not it has a set-point."""
+        inverters, u = state.injections.devices.inverters, state.port_voltages
+        wanted = inverters.respond(state.point, u[self.circuit.ports.ders]).wanted_kvar
+        mean: Floats = np.bincount(inverters.owner, wanted) / np.diff(inverters.starts)
+        return mean[self.ders]
 
 
 class Curtailment(DerVariables):

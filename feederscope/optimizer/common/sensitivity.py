@@ -6,6 +6,7 @@ loads' voltage dependence. One transposed solve gives a quantity's slope by ever
 
 import numpy as np
 
+from feederscope.numerics.adjoint import through_inverse
 from feederscope.numerics.arrays import Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
 from feederscope.numerics.sparse import Entries, unsigned_parts
@@ -14,9 +15,6 @@ from feederscope.optimizer.common.limits import Constraints
 from feederscope.optimizer.common.objectives import loss_gradient
 from feederscope.powerflow import State
 from feederscope.powerflow.newton import Mismatch
-
-ROWS_AT_ONCE = 64
-"""Each takes several dense vectors as long as the Jacobian."""
 
 
 class Sensitivity:
@@ -28,78 +26,66 @@ class Sensitivity:
         z = mismatch.join(state.solution.x, state.solution.held_kvar)
         self._lu, self._size = mismatch.factored_jacobian(z), len(z)
         self._v, self._count = constraints.phasors(state), vector.count
-        self._effects = vector.effects(state)[:3]
         self._currents = unsigned_parts(state.injections.equations.currents)
         self._nodes, self._unknowns = state.circuit.numbering.count, state.circuit.unknowns
-        self._known: dict[bytes, Floats] = {}
+        variable, column, effect, _ = vector.effects(state)
+        is_direct = column >= self._unknowns
+        self._on_phasors = (
+            variable[is_direct],
+            column[is_direct] - self._unknowns + self._nodes,
+            effect[is_direct],
+        )
+        """`dv/dm`, with `x` held."""
+        variable, column, effect = variable[~is_direct], column[~is_direct], effect[~is_direct]
+        self._on_right = Entries(
+            np.concatenate([2 * column, 2 * column + 1]),
+            np.concatenate([variable, variable]),
+            np.concatenate([-effect.real, -effect.imag]),
+            (self._size, self._count),
+        )
+        """`-dF/dm`."""
 
     def of_limits(self, rows: Ints) -> Floats:
-        """The slope of each row's excess by each variable, kept for other searches."""
-        if len(rows) > ROWS_AT_ONCE:
-            return np.concatenate([self.of_limits(half) for half in np.array_split(rows, 2)])
-        if (key := rows.tobytes()) not in self._known:
-            self._known[key] = self.of_gradient(self.constraints.gradient(self._v, rows))
-        return self._known[key]
+        """The slope of each row's excess by each variable."""
+        return self.of_gradient(self.constraints.gradient(self._v, rows))
 
     def of_gradient(self, gradient: Entries) -> Floats:
         """The slopes of quantities, from rows g with `d(value) = Re(g dv)`."""
-        by_x = np.zeros((self._size, gradient.shape[0]))
-        _add_by_x(by_x, *gradient[:3], *self._currents, self._nodes, self._unknowns)
-        slopes = self._by_variables(by_x)
-        _add_direct(slopes, *gradient[:3], *self._effects, self._nodes, self._unknowns)
+        by_x = _by_x(*gradient[:3], *self._currents, self._nodes, self._unknowns)
+        slopes = self._by_variables(*by_x, gradient.shape[0])
+        _add_direct(slopes, *gradient[:3], *self._on_phasors)
         return slopes
 
     def of_function(self, gradient: Complexes) -> Floats:
         """The slopes of one quantity, from g with `d(value) = Re(g dx)`."""
-        by_x = np.zeros((self._size, 1))
-        by_x[: 2 * self._unknowns, 0] = gradient.conj().view(float)
-        slope: Floats = self._by_variables(by_x)[0]
+        each = np.arange(2 * self._unknowns)
+        slope: Floats = self._by_variables(0 * each, each, gradient.conj().view(float), 1)[0]
         return slope
 
     def phasors(self, step: Floats) -> Complexes:
         """The limits' `v` after a step of the variables, taken as linear in it."""
         v = self._v.copy()
-        _add_change(v, self._change(step, v[self._nodes :]), *self._currents, self._nodes)
+        _add_change(v, self._change(step), *self._currents, self._nodes)
+        variable, phasor, effect = self._on_phasors
+        np.add.at(v, phasor, effect * step[variable])
         return v
 
     def loss_hessian(self, variables: Ints) -> Floats:
         """The losses are quadratic in `x`, so their gradient at a change of `x` is its change."""
-        state, each, spare = self._state, np.arange(self._count), self._v.copy()
-        changes = (
-            state.solution._replace(x=self._change(1.0 * (each == k), spare)) for k in variables
-        )
+        state, each = self._state, np.arange(self._count)
+        changes = (state.solution._replace(x=self._change(1.0 * (each == k))) for k in variables)
         rows = [self.of_function(loss_gradient(State(state.injections, dx))) for dx in changes]
         return np.array(rows).reshape(len(variables), len(each))[:, variables]
 
-    def _change(self, step: Floats, currents: Complexes) -> Complexes:
-        """`dx`. What the step does to conductors with `x` held is added to `currents`."""
-        right = np.zeros(self._size)
-        _apply(right, currents, step, *self._effects, self._unknowns)
+    def _change(self, step: Floats) -> Complexes:
+        """`dx`."""
+        row, variable, effect, _ = self._on_right
+        right = np.bincount(row, effect * step[variable], self._size)
         return self._lu.solve(right)[: 2 * self._unknowns].view(complex)
 
-    def _by_variables(self, by_x: Floats) -> Floats:
-        adjoint = np.ascontiguousarray(self._lu.solve(by_x.T, transposed=True).T)
-        return _through_effects(adjoint, *self._effects, self._unknowns, self._count)
-
-
-@jit
-def _apply(
-    right: Floats,
-    currents: Complexes,
-    step: Floats,
-    variable: Ints,
-    column: Ints,
-    effect: Complexes,
-    unknowns: int,
-) -> None:
-    """`right = -dF/dm step`."""
-    for k in range(len(variable)):
-        change = effect[k] * step[variable[k]]
-        if column[k] < unknowns:
-            right[2 * column[k]] -= change.real
-            right[2 * column[k] + 1] -= change.imag
-        else:
-            currents[column[k] - unknowns] += change
+    def _by_variables(self, row: Ints, unknown: Ints, slope: Floats, rows: int) -> Floats:
+        by_x = Entries(row, unknown, slope, (rows, self._size))
+        return through_inverse(by_x, self._lu, self._on_right)
 
 
 @jit
@@ -118,8 +104,7 @@ def _add_change(
 
 
 @jit
-def _add_by_x(
-    by_x: Floats,
+def _by_x(
     row: Ints,
     phasor: Ints,
     gradient: Complexes,
@@ -128,32 +113,27 @@ def _add_by_x(
     currents: Complexes,
     nodes: int,
     unknowns: int,
-) -> None:
-    """`g dv/dx`, as a real column for each row."""
+) -> tuple[Ints, Ints, Floats]:
+    """The entries of `g dv/dx`, over the real and imaginary parts of `x`."""
+    most = 0
+    for k in phasor:
+        most += 2 if k < nodes else 2 * np.int64(starts[k - nodes + 1] - starts[k - nodes])
+    owner, part, slopes = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
+
+    def add(at: int, row: int, column: int, slope: complex) -> int:
+        owner[at], part[at], slopes[at] = row, 2 * column, slope.real
+        owner[at + 1], part[at + 1], slopes[at + 1] = row, 2 * column + 1, -slope.imag
+        return at + 2
+
+    count = 0
     for k in range(len(row)):
         if phasor[k] < nodes:
-            by_x[2 * phasor[k], row[k]] += gradient[k].real
-            by_x[2 * phasor[k] + 1, row[k]] -= gradient[k].imag
+            count = add(count, row[k], phasor[k], gradient[k])
             continue
         for entry in range(starts[phasor[k] - nodes], starts[phasor[k] - nodes + 1]):
-            column, slope = np.int64(columns[entry]), gradient[k] * currents[entry]
-            if column < unknowns:
-                by_x[2 * column, row[k]] += slope.real
-                by_x[2 * column + 1, row[k]] -= slope.imag
-
-
-@jit
-def _through_effects(
-    adjoint: Floats, variable: Ints, column: Ints, effect: Complexes, unknowns: int, variables: int
-) -> Floats:
-    """`-adjoint' dF/dm`."""
-    slopes = np.zeros((adjoint.shape[1], variables))
-    for k in range(len(variable)):
-        if column[k] < unknowns:
-            real, imag = adjoint[2 * column[k]], adjoint[2 * column[k] + 1]
-            for row in range(len(slopes)):
-                slopes[row, variable[k]] -= real[row] * effect[k].real + imag[row] * effect[k].imag
-    return slopes
+            if columns[entry] < unknowns:
+                count = add(count, row[k], np.int64(columns[entry]), gradient[k] * currents[entry])
+    return owner[:count], part[:count], slopes[:count]
 
 
 @jit
@@ -163,13 +143,11 @@ def _add_direct(
     phasor: Ints,
     gradient: Complexes,
     variable: Ints,
-    column: Ints,
+    changed: Ints,
     effect: Complexes,
-    nodes: int,
-    unknowns: int,
 ) -> None:
     """`g dv/dm`, with `x` held."""
     for k in range(len(variable)):
-        for entry in range(len(row) if column[k] >= unknowns else 0):
-            if phasor[entry] - nodes == column[k] - unknowns:
+        for entry in range(len(row)):
+            if phasor[entry] == changed[k]:
                 slopes[row[entry], variable[k]] += (gradient[entry] * effect[k]).real

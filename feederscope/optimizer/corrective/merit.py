@@ -77,14 +77,16 @@ class MeritFunction:
         no_moves = np.zeros(problem.vector.count)
         self.start = self.best = self._plan(no_moves, problem.vector.before, problem.excess)
 
-    def evaluate(self, moves: Floats) -> Plan | None:
-        """The plan of these moves; None if the load flow finds no solution."""
-        problem = self.problem
+    def evaluate(self, moves: Floats, about: Plan) -> Plan | None:
+        """The plan of moves that were chosen `about` another; None if it has no load flow."""
+        problem, vector = self.problem, self.problem.vector
         try:
-            state = problem.solve(problem.vector.apply(moves))
+            state = problem.solve(vector.dispatched(vector.apply(moves), about.state, about.moves))
         except SolveError:
             return None
-        plan = self._plan(moves, state, problem.constraints.excess_of(state))
+        plan = self._plan(
+            vector.moves_in(state, moves), state, problem.constraints.excess_of(state)
+        )
         if plan.is_better_than(self.best) and not (moves[problem.is_integer] % 1).any():
             self.best = plan
         return plan

@@ -12,8 +12,8 @@ from feederscope.files.problems import Problems
 from feederscope.network.compiled.circuit import Circuit, compiled
 from feederscope.network.model.channel import Channel
 from feederscope.network.model.network import Network
-from feederscope.optimizer.common.control_vector import Ranges, ResolvedControls
-from feederscope.optimizer.common.limits import TOLERANCE, ResolvedLimits, Violation
+from feederscope.optimizer.common.control_vector import ControlVector, Ranges, ResolvedControls
+from feederscope.optimizer.common.limits import TOLERANCE, Constraints, ResolvedLimits, Violation
 from feederscope.optimizer.common.local_control import LocallyControlledFlow
 from feederscope.optimizer.common.sensitivity import Sensitivity
 from feederscope.optimizer.common.study import Study
@@ -26,6 +26,7 @@ from feederscope.optimizer.corrective.search import Result, search
 from feederscope.optimizer.corrective.selection import select_variables
 from feederscope.optimizer.corrective.warm_start import WarmStart
 from feederscope.powerflow import PowerFlow, State
+from feederscope.powerflow.devices import Injections
 
 _RESERVE_SIGMAS = 1.0
 
@@ -89,7 +90,7 @@ class Optimizer:
             vector=vector,
             may_move=np.ones(vector.count, bool),
             is_integer=vector.is_integer,
-            sensitivity=lru_cache(6)(lambda state: Sensitivity(state, vector, constraints)),
+            sensitivity=lru_cache(6)(lambda state: _sensitivity(state, vector, constraints)),
             constraints=constraints,
             excess=excess,
             margin=margin,
@@ -154,3 +155,11 @@ class Optimizer:
         set_points = np.where(point.der_extra_kvar != 0, kvar, point.der_kvar)
         self._flow.start_from(state)
         return self._local.solve(replace(point, der_kvar=set_points, der_extra_kvar=0 * kvar))
+
+
+def _sensitivity(state: State, vector: ControlVector, constraints: Constraints) -> Sensitivity:
+    """About a state, with every DER that has been moved holding its Q."""
+    point = vector.dispatched(state.point, state, np.ones(vector.count))
+    if point is not state.point:
+        state = State(Injections(state.injections.devices, point), state.solution)
+    return Sensitivity(state, vector, constraints)

@@ -34,7 +34,7 @@ def without_minor_actions(result: Result, subproblem: Subproblem) -> Plan:
         return plan
     rest = sqp.problem.restricted((plan.moves != 0) & ~dropped)
     solver = Sqp(MeritFunction(rest, sqp.merit.price), sqp.working_set)
-    pruned = solver.resize(moves, _held(rest, plan))
+    pruned = solver.resize(moves, plan, _held(rest, plan))
     cost = pruned.cost + float(_tie_break_costs(sqp.merit, plan) @ dropped)
     return pruned if _is_near(sqp.merit, plan, pruned.violation, cost) else plan
 
@@ -77,7 +77,7 @@ def _by_load_flow(merit: MeritFunction, plan: Plan, trials: int) -> Plan:
         nonlocal kept
         if merit.problem.should_stop():
             return False
-        trial = merit.evaluate(np.where(dropped, 0.0, plan.moves))
+        trial = merit.evaluate(np.where(dropped, 0.0, plan.moves), plan)
         if trial and _is_near(merit, plan, trial.violation, trial.cost):
             kept = trial
         return kept is trial

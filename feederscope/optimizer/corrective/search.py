@@ -147,7 +147,7 @@ def _shed_in_steps(relaxed: Sqp, is_in_steps: Bools) -> Result:
         sqp.working_set = subproblem.working_set(rounded)
         if np.array_equal(rounded.moves[is_in_steps], plan.moves[is_in_steps]) and attempt:
             break
-        plan = sqp.resize(rounded.moves)
+        plan = sqp.resize(rounded.moves, plan)
         if plan.violation <= ideal.violation or problem.should_stop():
             break
     return Result(plan, sqp)
@@ -194,7 +194,7 @@ def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: boo
         tried.add(positions)
         sqp.working_set = subproblem.working_set(rounded)
 
-        if (trial := merit.evaluate(rounded.moves)) is None:
+        if (trial := merit.evaluate(rounded.moves, plan)) is None:
             return
         plan = trial if sqp.is_complementary(trial) else sqp.minimise(trial, held=is_integer)
 

@@ -49,7 +49,7 @@ class Sqp:
             solution = subproblem.solve(region.narrow(self.problem.bounds(plan), plan.moves))
             self.working_set = subproblem.working_set(solution)
 
-            step, trial = solution.moves - plan.moves, self.merit.evaluate(solution.moves)
+            step, trial = solution.moves - plan.moves, self.merit.evaluate(solution.moves, plan)
             if trial is None:
                 region.shrink(step)
                 continue
@@ -66,9 +66,9 @@ class Sqp:
                 break
         return plan
 
-    def resize(self, moves: Floats, held: Bools | bool = False) -> Plan:
+    def resize(self, moves: Floats, about: Plan, held: Bools | bool = False) -> Plan:
         """The best plan that is found from some moves, with their integer positions held."""
-        trial = self.merit.evaluate(moves)
+        trial = self.merit.evaluate(moves, about)
         if trial and not self.is_complementary(trial):
             self.minimise(trial, self.problem.is_integer | held)
         return self.merit.best

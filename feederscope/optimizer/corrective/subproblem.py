@@ -8,12 +8,12 @@ from feederscope.numerics import qp
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.jit import jit
 from feederscope.optimizer.common.control_vector import Bounds
-from feederscope.optimizer.common.sensitivity import ROWS_AT_ONCE, Sensitivity
+from feederscope.optimizer.common.sensitivity import Sensitivity
 
 ROUNDING = 1e-7
 """The excess that counts as none. It must not weigh against a plan at the penalty's rate."""
 MAX_ADDITIONS = 20
-_MIN_ROWS_ADDED = 12
+_MIN_ROWS_ADDED, _MAX_ROWS_ADDED = 16, 64
 """The rows added at once; or half the working set, so that hundreds take few rounds too."""
 _NEGLIGIBLE_SHARE = 0.05
 """New rows that add less than this share to what must stay broken are not worth a solve."""
@@ -171,7 +171,7 @@ def _worst(excess: Floats, working: Ints, linear: Floats) -> Ints:
     broken = 0
     for value in excess:
         broken += value > ROUNDING
-    runs = min(broken, max(_MIN_ROWS_ADDED, len(working) // 2), ROWS_AT_ONCE)
+    runs = min(broken, max(_MIN_ROWS_ADDED, len(working) // 2), _MAX_ROWS_ADDED)
     worst, seen = np.full(runs, -1), 0
     for row, value in enumerate(excess):
         if value > ROUNDING:

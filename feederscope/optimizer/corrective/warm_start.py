@@ -31,7 +31,7 @@ class WarmStart(NamedTuple):
     """What one correction hands to the next."""
 
     reference: Reference
-    moves: Floats
+    plan: Plan
     may_move: Bools
     price: Floats
     working_set: WorkingSet
@@ -41,10 +41,10 @@ class WarmStart(NamedTuple):
         excess = problem.excess + problem.margin
         figures = excess, plan.cost, plan.violation
         reference = Reference(problem.constraints, _layout(problem), *figures)
-        return cls(reference, plan.moves, plan.moves != 0, sqp.merit.price, sqp.working_set)
+        return cls(reference, plan, plan.moves != 0, sqp.merit.price, sqp.working_set)
 
     def advanced(self, result: Result) -> "WarmStart":
-        return self._replace(moves=result.plan.moves, working_set=result.sqp.working_set)
+        return self._replace(plan=result.plan, working_set=result.sqp.working_set)
 
     def resume(self, problem: Problem) -> Result | None:
         """The same actions, with the continuous ones sized anew. None if a search is needed."""
@@ -53,8 +53,8 @@ class WarmStart(NamedTuple):
             return None
         merit = MeritFunction(problem.restricted(self.may_move), self.price)
         sqp = Sqp(merit, self.working_set)
-        lower, upper = problem.bounds(merit.start)
-        plan = sqp.resize(self.moves.clip(lower, upper))
+        lower, upper = problem.bounds(self.plan)
+        plan = sqp.resize(self.plan.moves.clip(lower, upper), self.plan)
         is_alike = (
             1 / _MAX_COST_RATIO * reference.cost < plan.cost < _MAX_COST_RATIO * reference.cost
         )

@@ -9,10 +9,10 @@ from feederscope.optimizer.common.uncertainty import excess_sigma
 from testbed.metering import scan
 
 
-@pytest.mark.parametrize("feeder", ["ieee13", "ieee37"])
-def test_the_kept_error_bars_of_voltages_are_those_of_their_gradients(feeder):
-    """IEEE 37 is ungrounded, so its limits are on voltages that have no error bar of their own."""
-    flow = PowerFlow(read_network(feeder))
+@pytest.mark.parametrize("feeder", ["13Bus/IEEE13Nodeckt.dss", "4Bus-YD-Bal/4Bus-YD-Bal.DSS"])
+def test_the_kept_error_bars_of_voltages_are_those_of_their_gradients(public_data, feeder):
+    """The second has an ungrounded bus, whose limits are on voltages with no error bar yet."""
+    flow = PowerFlow(read_network(public_data / "feeders/IEEETestCases" / feeder))
     state, head = flow.solve(), flow.circuit.network.lines[0].name
     channels = [Channel(head, quantity, "total") for quantity in "pq"]
     readings = map(Reading, channels, state.read(channels), (20, 20))
