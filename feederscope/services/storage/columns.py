@@ -13,9 +13,10 @@ import io
 import json
 import zlib
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feederscope.files.output import Table
 
@@ -24,20 +25,36 @@ _SAMPLED_BYTES, _DISTINCT_IN_NOISE = 32, 24
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
+def is_numeric(values: object) -> TypeGuard[NDArray[Any]]:
+    """Whether a column is an array of numbers or times."""
+    return isinstance(values, np.ndarray) and values.dtype.kind in "biufM"
+
+
+def is_same(old: Any, new: Any) -> bool:
+    """Whether two columns hold the same values. Neither may have been changed in place."""
+    if old is new or type(old) is not type(new):
+        return old is new
+    if not isinstance(new, np.ndarray):
+        return bool(old == new)
+    # The bytes of an array of names are their addresses, which seldom differ.
+    has_same_bytes = old.dtype == new.dtype and old.tobytes() == new.tobytes()
+    return has_same_bytes or (new.dtype == object and old.tolist() == new.tolist())
+
+
 def pack(table: Table, *, skip_noise: bool = False) -> bytes:
     header: dict[str, object] = {}
     planes, noise = list[bytes](), list[bytes]()
     for name, values in table.items():
-        if isinstance(values, np.ndarray) and values.dtype.kind in "biufM":
+        if is_numeric(values):
             array = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-            data, rows = array.view(np.uint8).reshape(-1, array.itemsize).T.tobytes(), len(array)
+            rows = len(array)
+            data = np.ndarray((rows, array.itemsize), np.uint8, array).tobytes("F")
             header[name] = entry = {"dtype": array.dtype.str, "rows": rows}
-            if plain := _noisy_planes(data, rows) if skip_noise else []:
-                entry["plain"] = plain
-                for k in range(array.itemsize):
-                    (noise if k in plain else planes).append(data[k * rows : (k + 1) * rows])
-            else:
-                planes.append(data)
+            if skip_noise and (plain := _noisy_planes(data, rows)):
+                entry["plain"], start, stop = plain, plain[0] * rows, (plain[-1] + 1) * rows
+                noise.append(data[start:stop])
+                data = data[:start] + data[stop:]
+            planes.append(data)
         else:
             header[name] = values.tolist() if isinstance(values, np.ndarray) else list(values)
     blob = zlib.compress(b"".join([_to_json(header).encode(), b"\n", *planes]), level=1)
@@ -72,8 +89,8 @@ def _noisy_planes(data: bytes, rows: int) -> list[int]:
     """Those of the lowest two that look random."""
     if rows < 2 * _SAMPLED_BYTES:
         return []
-    samples = (data[at : at + _SAMPLED_BYTES] for at in (rows // 2, rows + rows // 2))
-    return [k for k, sample in enumerate(samples) if len(set(sample)) >= _DISTINCT_IN_NOISE]
+    starts = enumerate((rows // 2, rows + rows // 2))
+    return [k for k, at in starts if len(set(data[at : at + _SAMPLED_BYTES])) >= _DISTINCT_IN_NOISE]
 
 
 def _checksum(data: bytes) -> bytes:

@@ -10,16 +10,16 @@ from feederscope.adapters.results import CycleResult, Result
 from feederscope.files.output import Table
 from feederscope.files.times import to_us
 from feederscope.services.cycle.summary import summarise
-from feederscope.services.storage.columns import pack
+from feederscope.services.storage.columns import is_same, pack
 
-_LABELS = ("bus", "element", "quantity", "phase", "terminal", "source", "distance")
+_LABELS = {"bus", "element", "quantity", "phase", "terminal", "source", "distance"}
 """Columns that are the same in cycle after cycle, and so are stored once."""
 _NOT_KEPT = "volts"
 """It is only `v_pu` again."""
-_COARSE = (
+_COARSE = {
     *("sigma_pu", "sigma_kw", "sigma_kvar"),
     *("normalized_residual", "detectable_error", "loading_pct"),
-)
+}
 """Columns that nobody reads beyond the third digit."""
 
 
@@ -40,7 +40,7 @@ class Encoder:
     """Encodes results. It remembers each table's labels, and so packs them only once."""
 
     def __init__(self) -> None:
-        self._labels: dict[tuple[str, str], tuple[dict[str, object], bytes, bytes]] = {}
+        self._labels: dict[tuple[str, str], tuple[Table, bytes, bytes]] = {}
 
     def encode(self, result: Result) -> EncodedResult:
         is_cycle, tables, blobs = isinstance(result, CycleResult), [], {}
@@ -58,17 +58,11 @@ class Encoder:
         return EncodedResult(result.feeder, kind, to_us(result.time), summary, tables, blobs)
 
     def _packed(self, key: tuple[str, str], labels: Table) -> tuple[bytes, bytes]:
-        names = {name: _comparable(values) for name, values in labels.items()}
-        if key not in self._labels or self._labels[key][0] != names:
+        old = self._labels[key][0] if key in self._labels else {}
+        if list(old) != list(labels) or not all(is_same(old[c], labels[c]) for c in labels):
             blob = pack(labels)
-            self._labels[key] = names, hashlib.blake2b(blob, digest_size=16).digest(), blob
+            self._labels[key] = labels, hashlib.blake2b(blob, digest_size=16).digest(), blob
         return self._labels[key][1:]
-
-
-def _comparable(values: Any) -> object:
-    if not isinstance(values, np.ndarray):
-        return list(values)
-    return values.tolist() if values.dtype == object else (values.dtype, values.tobytes())
 
 
 def _short(column: str, values: Any) -> Any:

@@ -14,7 +14,7 @@ from feederscope.services.config.loader import Feeder
 from feederscope.services.control.proposals import Proposer, ReviewRequest
 from feederscope.services.cycle.feeder_status import LatestResults, Status
 from feederscope.services.daemon.workers.messages import Watched
-from feederscope.services.daemon.workers.packed_tables import PackedTables
+from feederscope.services.daemon.workers.packed_tables import TablePacker
 from feederscope.services.studies.comparison import figures_of
 from feederscope.services.studies.questions import Answer
 
@@ -25,6 +25,7 @@ class Watch:
     def __init__(self, feeder: Feeder, alarms: AlarmSettings, cycle_s: float) -> None:
         self._latest_results = LatestResults(feeder.name, cycle_s)
         self._alarms, self._limits = alarms, ResolvedLimits(feeder.circuit, feeder.settings.limits)
+        self._packer = TablePacker()
         self._proposer = Proposer(
             feeder, self._limits, feeder.settings.dispatch.max_age_s + cycle_s
         )
@@ -34,7 +35,7 @@ class Watch:
         self._latest_results.write(result)
         if isinstance(result, AdviceResult):
             return replace(result, advice=None, comparison=self._comparison(result))
-        tables = PackedTables(result.tables)
+        tables = self._packer.pack(result.tables)
         return replace(result, tables=tables, estimate=None, flow=None, supply=_supply(result))
 
     def answer(self, question: Callable[[Status], Answer], /) -> Answer:
