@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +68,7 @@ class LatestValues:
     """The latest sample of each of a feeder's signals."""
 
     def __init__(self, feeder: Feeder) -> None:
-        self._feeder, self.signals = feeder, signals_of(feeder.points)
+        self._scanner, self.signals = Scanner(feeder), signals_of(feeder.points)
         self._held = np.zeros(len(self.signals), SAMPLE)
         self._held[:] = (0, math.nan, _BAD, math.nan, math.nan, math.nan)
         self._since_s = np.full(len(self.signals), math.nan)
@@ -89,10 +88,6 @@ class LatestValues:
 
     def intake(self, time: datetime, ordered_kvar: Mapping[str, float] | None = None) -> Intake:
         return self._scanner.intake(self.snapshot(), time, ordered_kvar)
-
-    @cached_property
-    def _scanner(self) -> "Scanner":
-        return Scanner(self._feeder)
 
 
 def compile_update() -> None:
