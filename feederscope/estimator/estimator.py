@@ -30,11 +30,11 @@ from feederscope.estimator.wls.uncertainty import left_out_sigma
 from feederscope.estimator.wls.workspace import Workspace
 from feederscope.network.compiled.circuit import Circuit, OperatingPoint, compiled
 from feederscope.network.model.network import Network
-from feederscope.network.model.nodes import BASE_KVA
 from feederscope.numerics.arrays import Ints
 from feederscope.powerflow.profiles import ModelShapes
 
 _RECOVERED_SIGMAS = 3.0
+_IS_MISMATCH = np.isin(list(Verdict), (Verdict.REJECTED, Verdict.QUARANTINED))
 
 
 class Estimator:
@@ -105,7 +105,8 @@ class Estimator:
         )
         if self._workspace.pseudo.relative_sigma is None:
             estimate.findings += _blind_spots(estimate)
-        self._samples.discount_jumps(readings.samples.meter[verdict == Verdict.REJECTED])
+        if mismatches or corrections:
+            self._samples.discount_jumps(readings.samples.meter[verdict == Verdict.REJECTED])
         self._remember(estimate)
         return estimate
 
@@ -152,12 +153,10 @@ class Estimator:
         outcome, problem = estimate.outcome, estimate.outcome.problem
         self._workspace.remember(problem.model, problem.hachtel, outcome.x)
         self._positions.believe(estimate, outcome.taps)
-        ports, expectation = self.circuit.ports, problem.expectation
-        drawn = np.append(estimate.point.load_kva, estimate.port_kva[ports.loads.stop :].real)
-        surprise = drawn - BASE_KVA * expectation.drawn_at(outcome.levels)
-        self._demand = problem.beliefs.demand.learned(
-            outcome.levels, surprise, expectation.is_metered & expectation.port_live
-        )
+        drawn_kva, ports = estimate.point.load_kva, self.circuit.ports
+        if ports.loads.stop < ports.count:
+            drawn_kva = np.concatenate([drawn_kva, estimate.port_kva[ports.loads.stop :].real])
+        self._demand = problem.expectation.learned(outcome.levels, drawn_kva)
 
     def _learn_spreads(self, outcome: Outcome) -> None:
         kinds, time_s = self._spreads.learned_kinds, outcome.problem.readings.scan.time.timestamp()
@@ -171,9 +170,7 @@ class Estimator:
 def _mismatches(outcome: Outcome) -> dict[int, Mismatch]:
     """Each rejected or quarantined reading beside the estimate, by its place in the scan."""
     problem = outcome.problem
-    meters = np.flatnonzero(
-        (problem.verdict == Verdict.REJECTED) | (problem.verdict == Verdict.QUARANTINED)
-    )
+    meters = _IS_MISMATCH[problem.verdict].nonzero()[0]
     if not meters.size:
         return {}
     scan, places = problem.readings.scan, problem.rows.channel[meters]
@@ -198,8 +195,8 @@ def _verdicts(
         for correction in corrections
         if correction.is_accepted
     }
-    is_position = (readings.probes.kind < 0) & (verdict == Verdict.USED)
-    for k in np.flatnonzero(is_position).tolist() if changed else ():
+    discrete = readings.probes.discrete
+    for k in discrete[verdict[discrete] == Verdict.USED].tolist() if changed else ():
         reading = readings.scan.channels[k]
         change = changed.get(reading[:2])
         is_about_it = change and (not change.phase or reading.phase in ("", change.phase))

@@ -93,7 +93,7 @@ def of_assumptions(outcome: Outcome) -> Iterator[Finding]:
         if rows.pseudo.start <= fault.rows[0] < rows.pseudo.stop
         and not problem.is_metered[fault.rows[0] - rows.pseudo.start]
     ]
-    if names := tuple(sorted(set(rows.element[witnesses]))):
+    if names := tuple(sorted({rows.element[meter] for meter in witnesses})):
         message = f"{listed(names)} disagree with the expected loads, and no meter with them"
         yield Finding("model_gave_way", names, f"the readings of {message}: they were believed")
     regulators = problem.hachtel.circuit.regulators

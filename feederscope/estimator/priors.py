@@ -5,6 +5,7 @@ times prior. That is the unit of the least-squares objective, so a cost adds to 
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 from scipy.special import ndtri
@@ -85,6 +86,7 @@ def cost(probability: float) -> float:
     return -2 * math.log(probability) if probability else math.inf
 
 
+@lru_cache
 def threshold(readings: int) -> float:
     """The normalised residual that noise alone seldom exceeds. Its square is a bad meter's cost."""
     return float(-ndtri(FALSE_ALARMS_A_SCAN / 2 / max(readings, 10)))

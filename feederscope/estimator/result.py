@@ -1,5 +1,6 @@
 """The result of estimating one scan."""
 
+import cmath
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -55,8 +56,8 @@ class Estimate(State):
         unknowns = outcome.x.copy()
         y = problem.hachtel.state(unknowns)
         emf = y[circuit.unknowns + circuit.ports.count]
-        self.frame_rad = float(np.angle(emf) - np.angle(problem.model.source_pu[0]))
-        y *= np.exp(-1j * self.frame_rad)
+        self.frame_rad = cmath.phase(emf) - cmath.phase(problem.model.source_pu[0])
+        y *= cmath.exp(-1j * self.frame_rad)
         x, i = y[: circuit.unknowns], y[circuit.unknowns :][: circuit.ports.count]
         x[: circuit.numbering.count][~problem.hachtel.layout.topology.solved] = 0
         expected = _at_whole_taps(outcome, unknowns[problem.hachtel.parameters])
@@ -114,7 +115,7 @@ class Estimate(State):
     @cached_property
     def v_pu(self) -> Floats:
         """To ground; zero where a node is dead, and NaN where it is unobservable."""
-        magnitude = np.sqrt(self.phasors_pu.real**2 + self.phasors_pu.imag**2)
+        magnitude = np.abs(self.phasors_pu)
         return magnitude if self._has_pseudo else self._observed(magnitude, self._node_terms)
 
     @cached_property

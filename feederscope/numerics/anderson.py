@@ -37,7 +37,7 @@ def _mixed(images: Floats, steps: Floats, last: int) -> Floats:
         # A slight ridge keeps the weights finite when the changes become parallel.
         system[i * (count + 2)] = system[i * (count + 2)] * (1 + 1e-10) + 1e-300
         system[i * (count + 1) + count] = dot(changes[i], 0, steps[last], 0, steps.shape[1])
-    mixed = images[last].copy()
+    mixed: Floats = images[last].copy()
     if invert_leading(system, count, count + 1, np.empty(count, np.int64), np.empty(count + 1)):
         for i in range(count):
             for k in range(len(mixed)):

@@ -176,6 +176,10 @@ def _forward(
 ) -> None:
     """`x[border] -= X' x[own]`, then `x[own] = inv(D) x[own]`. `local` keeps the old `x[own]`."""
     start, first = fronts.starts[g], fronts.border_starts[g]
+    for k in range(fronts.gain_starts[g], fronts.gain_starts[g + 1], _LINE):
+        prefetch(gains, k + _AHEAD)
+    for k in range(fronts.pivot_starts[g], fronts.pivot_starts[g + 1], _LINE):
+        prefetch(inverses, k + _AHEAD)
     copy(local, 0, x, start, own)
     clear(local, own, outer)
     subtract_product(local, own, x, start, gains, fronts.gain_starts[g], outer, own, outer)
@@ -191,7 +195,6 @@ def _backward(
 ) -> None:
     """`x[own] -= X x[border]`."""
     start, first, at = fronts.starts[g], fronts.border_starts[g], fronts.gain_starts[g]
-    # A processor does not foresee blocks that are read forwards, but taken backwards.
     for k in range(at + own * outer, at, -_LINE):
         prefetch(gains, k - _AHEAD)
     for j in range(outer):

@@ -202,7 +202,7 @@ def _gradient(
     """Row by row, with the entries of one column summed (Gustavson, 1978)."""
     (starts, columns, values), (slope_starts, parameters, slopes), most = by_y, by_parameters, 0
     for row in weight_rows:
-        most += 2 * np.int64(starts[row + 1] - starts[row])
+        most += 2 * int(starts[row + 1] - starts[row])
         most += slope_starts[row + 1] - slope_starts[row]
     ends, last_at = np.zeros(len(weight_starts), np.int64), np.full(width, -1)
     found = ends, np.empty(most, np.int64), np.empty(most)
@@ -211,7 +211,7 @@ def _gradient(
         for at in range(weight_starts[function], weight_starts[function + 1]):
             row, weight = weight_rows[at], weights[at]
             for k in range(starts[row], starts[row + 1]):
-                slope, column = weight * values[k], 2 * np.int64(columns[k])
+                slope, column = weight * values[k], 2 * int(columns[k])
                 _add_entry(found, last_at, function, column, slope.real)
                 _add_entry(found, last_at, function, column + 1, -slope.imag)
             for k in range(slope_starts[row], slope_starts[row + 1]):

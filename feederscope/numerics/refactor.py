@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.dense import add_scaled, copy
-from feederscope.numerics.jit import inlined, jit
+from feederscope.numerics.jit import inlined, jit, prefetch
 from feederscope.numerics.lu import LU
 from feederscope.numerics.simd import subtract_product
 from feederscope.numerics.sparse import Entries, Sparse
@@ -21,6 +21,8 @@ Values: TypeAlias = NDArray[Any]
 
 MAX_GROWTH = 1e5
 """The largest entry of L. KLU's own choice of pivots keeps it under 1e3."""
+_AHEAD = 512
+"""How many entries before their use to ask for them. A large solve waits on memory."""
 
 
 class Pivots(NamedTuple):
@@ -155,10 +157,14 @@ def _substitute(
     for k in range(len(b)):
         y[k] = b[rows[k]] * per_scale[k]
     for column in range(len(b)):
+        prefetch(lower, lower_starts[column] + _AHEAD)
+        prefetch(lower_rows, lower_starts[column] + _AHEAD)
         value = y[column]
         for entry in range(lower_starts[column], lower_starts[column + 1]):
             subtract_product(y, lower_rows[entry], lower[entry], value)
     for column in range(len(b) - 1, -1, -1):
+        prefetch(upper, upper_starts[column] - _AHEAD)
+        prefetch(upper_rows, upper_starts[column] - _AHEAD)
         x[columns[column]] = value = y[column] * per_pivot[column]
         for entry in range(upper_starts[column], upper_starts[column + 1]):
             subtract_product(y, upper_rows[entry], upper[entry], value)

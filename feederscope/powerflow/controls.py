@@ -34,11 +34,14 @@ class LocalControls:
             if only is None or control.capacitor in only
         ]
         self._protected = np.array([der.category is not None for der in network.ders], bool)
+        self._is_idle = not (self.regulators or self._banks or self._protected.any())
 
     def settle(
         self, state: State, solve: Callable[[OperatingPoint], State], protection: bool = True
     ) -> State:
         """Act and solve until nothing moves; NoEquilibriumError if the same positions recur."""
+        if self._is_idle:
+            return state
         may_trip = self._protected & state.point.der_on & protection
         visited: list[OperatingPoint] = []
         seen: dict[bytes, int] = {}

@@ -4,7 +4,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from feederscope.network.compiled.circuit import Circuit, OperatingPoint
+from feederscope.network.compiled.circuit import Circuit, OperatingPoint, scaled_demand
 from feederscope.network.compiled.topology import Topology
 from feederscope.network.model.nodes import BASE_KVA
 from feederscope.network.model.wiring import NEUTRAL
@@ -77,7 +77,8 @@ class Injections:
             if self.equations.topology.source_on[k]:
                 self.live = self.live.copy()
                 self.live[circuit.ports.of(circuit.emf_owners[k].name)] = False
-        self._demand = _demand_pu(point.load_kva, point.p_scale, point.q_scale)
+        self.demand = scaled_demand(point.load_kva, point.p_scale, point.q_scale, 1 / BASE_KVA)
+        """The power of each load port at rated voltage."""
 
     def voltages(self, x: Complexes) -> Complexes:
         ports = self.devices.circuit.ports
@@ -86,7 +87,7 @@ class Injections:
     def power(self, u: Complexes, held_kvar: Floats) -> Complexes:
         """`held_kvar` is the output of the generators that hold a voltage."""
         devices, point, ports = self.devices, self.point, self.devices.circuit.ports
-        drawn = devices.loads.power(self._demand, u[ports.loads])
+        drawn = devices.loads.power(self.demand, u[ports.loads])
         if len(drawn) == ports.count:
             return drawn
         injected = []
@@ -101,15 +102,6 @@ class Injections:
 
     def currents(self, u: Complexes, held_kvar: Floats) -> Complexes:
         return currents_for(self.power(u, held_kvar), u, self.live)
-
-
-@jit
-def _demand_pu(kva: Complexes, p_scale: Floats, q_scale: Floats) -> Complexes:
-    demand = np.empty_like(kva)
-    for k in range(len(kva)):
-        p_kw, q_kvar = kva[k].real * p_scale[k], kva[k].imag * q_scale[k]
-        demand[k] = complex(p_kw * (1 / BASE_KVA), q_kvar * (1 / BASE_KVA))
-    return demand
 
 
 @jit
@@ -141,4 +133,4 @@ def current_for(power: complex, u: complex, is_live: bool) -> complex:
     square = u.real**2 + u.imag**2
     if not is_live or square == 0:
         return 0j
-    return power.conjugate() * complex(u.real / square, u.imag / square)
+    return power.conjugate() * complex(u.real * (1 / square), u.imag * (1 / square))

@@ -19,6 +19,7 @@ from feederscope.numerics.jit import jit
 from feederscope.numerics.refactor import Factors, Refactorer
 from feederscope.numerics.sparse import Entries
 from feederscope.powerflow.devices import Devices, Injections, across, current_for
+from feederscope.powerflow.predictor import SecantPredictor
 
 MAX_ITERATIONS = 60
 MAX_PLAIN_ITERATIONS = 2000
@@ -76,26 +77,28 @@ class FixedPoint:
         self.equations, self._y = equations, matrix.y
         self._has_floating_star = matrix.has_floating_star
         self.lu = matrix.factor(equations)
+        self._predictor = SecantPredictor()
 
     def no_load(self, injections: Injections) -> Complexes:
         """A start that has every ratio and phase shift of the network in it."""
         return self.lu.solve(self.equations.emf(injections.point.source_pu))
 
-    def solve(self, injections: Injections, x: Complexes, tolerance: float) -> Solution | None:
-        """Iterate from `x`; None if that stalls."""
+    def solve(self, injections: Injections, start: Complexes, tolerance: float) -> Solution | None:
+        """Iterate from the unknowns `start`; None if that stalls."""
+        u = self._predictor.voltages(start, injections)
         if self._has_floating_star:
-            x = self._relaxed(injections, x, tolerance)
-        e = self.equations.emf(injections.point.source_pu)
-        u = injections.voltages(x)
+            u = self._relaxed(injections, u, tolerance)
+        e = self.equations.emf_entries(injections.point.source_pu)
         anderson: Anderson | None = None
         sizes: list[float] = []
         for iteration in range(1, MAX_ITERATIONS):
-            x, excess, image, size = self._step(injections, e, u)
+            x, i, image, size = self._step(injections, e, u)
             ratio = size / sizes[-1] if sizes else 1.0
             sizes.append(size)
             # Steps that shrink steadily leave about `size * ratio` to go.
             if size * (1 if anderson or iteration < 3 else min(2 * ratio, 1)) < tolerance:
-                return Solution(x, excess + self._y * image, NO_KVAR, iteration)
+                self._predictor.note(start, x, injections.demand, image)
+                return Solution(x, i, NO_KVAR, iteration)
             if not size < (sizes[-_PATIENCE] / 10 if iteration > _PATIENCE else 10):
                 break
             if anderson is None and iteration > 1 and ratio > _FAST_ENOUGH:
@@ -108,13 +111,14 @@ class FixedPoint:
         return None
 
     def _step(
-        self, injections: Injections, e: Complexes, u: Complexes
+        self, injections: Injections, e: tuple[Ints, Complexes], u: Complexes
     ) -> tuple[Complexes, Complexes, Complexes, float]:
-        """One iteration from `u`: the new `x`, `i - y u`, the new `u`, and the step's size."""
+        """One iteration from `u`: the new `x`, `i` and `u`, and the step's size."""
         ports, power = injections.devices.circuit.ports, injections.power(u, NO_KVAR)
-        b, excess = _right_side(e, power, injections.live, self._y, u, ports.head, ports.tail)
+        ends, size = (ports.head, ports.tail), self.equations.circuit.unknowns
+        b, excess = _right_side(size, *e, power, injections.live, self._y, u, *ends)
         x = self.lu.solve(b)
-        return x, excess, *_moved(x, u, ports.head, ports.tail)
+        return x, excess, *_moved(x, u, excess, self._y, *ends)
 
     def _relaxed(self, injections: Injections, start: Complexes, tolerance: float) -> Complexes:
         """Where plain iteration comes to rest, or else the start.
@@ -122,12 +126,12 @@ class FixedPoint:
         A star point that only devices of constant power hold has several solutions. The iteration
         moves it as the loads' recovery would, and acceleration could end on one that is unstable.
         """
-        e = self.equations.emf(injections.point.source_pu)
-        u = injections.voltages(start)
+        e = self.equations.emf_entries(injections.point.source_pu)
+        u = start
         for _ in range(MAX_PLAIN_ITERATIONS):
-            x, _, u, size = self._step(injections, e, u)
+            *_, u, size = self._step(injections, e, u)
             if size < tolerance:
-                return x
+                return u
             if not size < 10:
                 break
         return start
@@ -135,10 +139,20 @@ class FixedPoint:
 
 @jit
 def _right_side(
-    e: Complexes, power: Complexes, live: Bools, y: Complexes, u: Complexes, head: Ints, tail: Ints
+    size: int,
+    emf_rows: Ints,
+    emfs: Complexes,
+    power: Complexes,
+    live: Bools,
+    y: Complexes,
+    u: Complexes,
+    head: Ints,
+    tail: Ints,
 ) -> tuple[Complexes, Complexes]:
     """`e - C' (i - y u)`, and each port's `i - y u`."""
-    b, excess = e.copy(), np.empty_like(u)
+    b, excess = np.zeros(size, np.complex128), np.empty_like(u)
+    for k, row in enumerate(emf_rows):
+        b[row] = emfs[k]
     for k in range(len(u)):
         excess[k] = current = current_for(power[k], u[k], live[k]) - y[k] * u[k]
         if head[k] >= 0:
@@ -149,11 +163,14 @@ def _right_side(
 
 
 @jit
-def _moved(x: Complexes, u: Complexes, head: Ints, tail: Ints) -> tuple[Complexes, float]:
-    """The port voltages `C x`, and their largest distance from `u`."""
+def _moved(
+    x: Complexes, u: Complexes, excess: Complexes, y: Complexes, head: Ints, tail: Ints
+) -> tuple[Complexes, float]:
+    """The port voltages `C x`, and their largest distance from `u`. `excess` becomes `i`."""
     image, largest, total = np.empty_like(u), 0.0, 0.0
     for k in range(len(u)):
         image[k] = voltage = across(x, head[k], tail[k])
+        excess[k] += y[k] * voltage
         square = (voltage - u[k]).real ** 2 + (voltage - u[k]).imag ** 2
         largest = max(largest, square)
         total += square

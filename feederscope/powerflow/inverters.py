@@ -105,11 +105,11 @@ class Inverters:
     def respond(self, point: OperatingPoint, u: Complexes) -> Response:
         orders = (point.der_limit_kw, point.der_kvar, point.der_extra_kvar, point.der_v_ref_pu)
         inputs = np.array([point.der_kw, *orders, *(point.der_lag or self._no_lag)])
-        kva, *rest = _respond(
+        kva, limit, wanted_kvar, ceiling_kw = _respond(
             self.settings, self._p_curves, self._q_curves, self.owner, inputs, self.sensed_pu(u)
         )
         _deliver(kva, u, self.starts, self._per_rated, point.der_on, *self._delivery)
-        return Response(kva, *rest)
+        return Response(kva, limit, wanted_kvar, ceiling_kw)
 
     def _of_three(self, chosen: list[bool]) -> Bools:
         """Those chosen DERs that have three ports."""

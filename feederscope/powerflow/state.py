@@ -36,7 +36,7 @@ class State:
     @cached_property
     def v_pu(self) -> Floats:
         """The magnitude to ground, in per unit of the bus's base; zero where a node is dead."""
-        return np.sqrt(self.phasors_pu.real**2 + self.phasors_pu.imag**2)
+        return np.abs(self.phasors_pu)
 
     @cached_property
     def phase_v_pu(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,9 @@ RELEASE_AFTER = 5
 FROZEN_AFTER = 3
 """Rejected samples of one value, between which the quantity moved."""
 _MOVED_SIGMAS = 2.0
+_IS_ABSENT = np.isin(list(Verdict), (Verdict.BAD_QUALITY, Verdict.EXPIRED))
+
+_Silence: TypeAlias = tuple[list[str], Ints, Ints]
 
 
 @dataclass
@@ -56,6 +60,7 @@ class MeterHealth:
         self._was_heard: Bools = np.zeros(0, bool)
         self._place: dict[int, tuple[str, int]] = {}
         """The element and the node of each meter that has been heard."""
+        self._last_silence: tuple[object, _Silence] | None = None
 
     def record(self, meter: int) -> Record:
         return self._records.get(meter, Record())
@@ -83,14 +88,18 @@ class MeterHealth:
                 self._records[meter].agree()
             self._records = {k: record for k, record in self._records.items() if record.strikes > 0}
 
-    def silence(self, readings: Screened) -> tuple[list[str], Ints, Ints]:
+    def silence(self, readings: Screened) -> _Silence:
         """The elements and nodes of meters that were heard and now are not; the others' nodes."""
+        is_absent = _IS_ABSENT[readings.verdict]
+        if readings.scan.withheld is not None:
+            is_absent &= ~readings.scan.withheld
+        key = readings.probes, is_absent.tobytes()
+        if self._last_silence is None or self._last_silence[0] != key:
+            self._last_silence = key, self._silence(readings, is_absent)
+        return self._last_silence[1]
+
+    def _silence(self, readings: Screened, is_absent: Bools) -> _Silence:
         meter, scan, node = readings.samples.meter, readings.scan, readings.probes.node
-        is_absent = (readings.verdict == Verdict.BAD_QUALITY) | (
-            readings.verdict == Verdict.EXPIRED
-        )
-        if scan.withheld is not None:
-            is_absent &= ~scan.withheld
         heard = np.flatnonzero(~is_absent & (readings.probes.kind >= 0))
         added = max(meter.max(initial=-1) + 1 - len(self._was_heard), 0)
         self._was_heard = np.append(self._was_heard, np.zeros(added, bool))

@@ -15,7 +15,7 @@ from feederscope.estimator.wls.gauss_newton import Fit
 from feederscope.estimator.wls.hachtel import Targets
 from feederscope.estimator.wls.inference import operating_point
 from feederscope.estimator.wls.problem import Beliefs, Problem
-from feederscope.estimator.wls.residuals import Residuals, normalized
+from feederscope.estimator.wls.residuals import Residuals, large_residuals, normalized
 from feederscope.estimator.wls.uncertainty import Uncertainty, left_out_sigma
 from feederscope.estimator.wls.workspace import Workspace
 from feederscope.network.compiled import probes as kinds
@@ -91,7 +91,7 @@ class FaultSearch:
     def run(self, budget: float = np.inf, tests: bool = True) -> Outcome:
         """Without `tests`, every reading is believed: plain weighted least squares."""
         for rounds_left in reversed(range(_MAX_ROUNDS if tests else 1)):
-            if self.problem.cost > budget:
+            if budget < np.inf and self.problem.cost > budget:
                 raise TooCostlyError("another hypothesis is likelier")
             targets, fit = self._solve()
             self._is_factored_at_optimum = self._needs_close_look(targets, fit)
@@ -169,12 +169,14 @@ class FaultSearch:
         if fit.objective > freedom + 3 * np.sqrt(2 * freedom) + 6:
             return True
         m, g = fit.w[self._hachtel.m], solver.multiplier_variance
-        variance = np.where(targets.variance > 0, targets.variance, 1e-6) * targets.aims
-        rows = np.flatnonzero(np.abs(normalized(m, g, variance)) > 0.6 * limit)
-        closer = normalized(m[rows], solver.present_multiplier_variance(rows), variance[rows])
-        if (np.abs(closer) > _ALMOST * limit).any():
-            return True
+        rows, variance = large_residuals(m, g, targets.variance, targets.aims, 0.6 * limit)
+        if rows.size:
+            closer = normalized(m[rows], solver.present_multiplier_variance(rows), variance)
+            if np.abs(closer).max() > _ALMOST * limit:
+                return True
         suspects = self._workspace.suspects(self._hachtel, self._x)
+        if not suspects.element:
+            return False
         gains = suspects.gains(suspects.along(fit.w), suspects.variance(solver.ldl, solver.inverse))
         return bool((gains > suspects.notable).any())
 

@@ -1,7 +1,7 @@
 """What loads and DERs are expected to do: the model, corrected by the scans so far."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Self
 
@@ -49,9 +49,5 @@ class Demand:
         """From one estimate: its levels, and what each port drew beyond them."""
         offset_kva: Complexes = self.rate * is_metered * (surprise_kva - self.offset_kva)
         offset_kva += self.offset_kva
-        return replace(
-            self,
-            usual_levels=self.usual_levels + self.rate * (levels - self.usual_levels),
-            levels=levels,
-            offset_kva=offset_kva,
-        )
+        usual_levels = self.usual_levels + self.rate * (levels - self.usual_levels)
+        return type(self)(usual_levels, levels, offset_kva, self.time, self.rate)

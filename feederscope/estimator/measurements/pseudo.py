@@ -1,7 +1,6 @@
 """Pseudo-measurements: what each device is expected to draw, and how far off it may be."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -115,7 +114,7 @@ class Expectation:
         self, pseudo: PseudoMeasurements, model: OperatingPoint, demand: Demand, is_metered: Bools
     ) -> None:
         self._pseudo, self._model, ports = pseudo, model, pseudo.circuit.ports
-        self._ports, self._model_kva = ports, model.demand_kva
+        self._ports, self._model_kva, self._demand = ports, model.demand_kva, demand
         self.is_metered: Bools = is_metered[pseudo.total_row]
         """For each port, whether its device's active power is metered."""
         self._offset_kva: Complexes = np.where(self.is_metered, 0j, demand.offset_kva)
@@ -132,8 +131,8 @@ class Expectation:
             der_kw -= ports.totals(self._offset_kva.real)[first : first + len(der_kw)]
         load_kva = self._offset_kva[ports.loads] + self._model_kva + self._added_kva(levels)
         unscaled = self._pseudo.circuit.nominal.p_scale
-        self.point = replace(
-            model, load_kva=load_kva, p_scale=unscaled, q_scale=unscaled, der_kw=der_kw
+        self.point = model.changed(
+            load_kva=load_kva, p_scale=unscaled, q_scale=unscaled, der_kw=der_kw
         )
         """The operating point that is expected."""
 
@@ -157,26 +156,25 @@ class Expectation:
 
     def drawn(self) -> Complexes:
         """What each port is expected to draw, per unit; a load's is at its rated voltage."""
-        drawn = np.concatenate([self.point.load_kva * (1 / BASE_KVA), self._generation])
-        drawn *= self.port_live
+        drawn = _per_unit(self.point.load_kva, self.port_live)
+        if self._generation.size:
+            generation = slice(self._ports.loads.stop, None)
+            drawn[generation] = self._generation * self.port_live[generation]
         return drawn
 
-    def drawn_at(self, levels: Floats) -> Complexes:
-        """The same, with the groups at other levels."""
-        ports, moved, added = self._ports, levels - self.levels, self.modelled()
-        added[ports.loads] = _added_by_levels(added[ports.loads], self._pseudo.load_class, moved)
-        added[ports.ders] *= moved[ALL_DERS]
-        return self.drawn() + added
+    def learned(self, levels: Floats, drawn_kva: Complexes) -> Demand:
+        """The demand after an estimate, which found these levels and this power at each port."""
+        added = _added_by_levels(self.modelled(), self._pseudo.load_class, levels - self.levels)
+        is_seen = self.is_metered & self.port_live
+        return self._demand.learned(levels, drawn_kva - BASE_KVA * (self.drawn() + added), is_seen)
 
     def modelled(self) -> Complexes:
         """The power of each port that the levels multiply."""
-        ports, drawn = self._ports, np.zeros(self._ports.count, complex)
-        drawn[ports.loads] = self._model_kva
+        ports, parts = self._ports, [self._model_kva]
         if len(self._model.der_kw):
             owner = ports.device[ports.ders] - ports.device[ports.ders.start]
-            drawn[ports.ders] = -(self._model.der_kw / np.bincount(owner))[owner]
-        drawn *= self.port_live / BASE_KVA
-        return drawn
+            parts.append(-(self._model.der_kw / np.bincount(owner))[owner])
+        return _per_unit(np.concatenate(parts), self.port_live)
 
     def sigma(self) -> Floats:
         """The deviation of each row, before anything is learned."""
@@ -212,13 +210,23 @@ class Expectation:
 def _class_scales(levels: Floats) -> Floats:
     """The factor on the deviations of each class of load."""
     common = 1 + levels[ALL_LOADS] + max(levels[ACTIVE_POWER], 0)
-    return np.maximum(common + levels[FIRST_CLASS:], _LEAST_LEVEL)
+    scales: Floats = np.maximum(common + levels[FIRST_CLASS:], _LEAST_LEVEL)
+    return scales
+
+
+@jit
+def _per_unit(kva: Complexes, is_live: Bools) -> Complexes:
+    """One value for each port: zero where it is dead, or beyond the given ones."""
+    drawn = np.zeros(len(is_live), np.complex128)
+    for k in range(len(kva)):
+        drawn[k] = kva[k] * (is_live[k] / BASE_KVA)
+    return drawn
 
 
 @jit
 def _added_by_levels(power: Complexes, load_class: Ints, levels: Floats) -> Complexes:
-    """What the levels add to this power of each load port."""
-    added = np.empty_like(power)
+    """What the levels add to this power of each port. The loads come first."""
+    added: Complexes = power * levels[ALL_DERS]
     for k, own in enumerate(load_class):
         share = levels[ALL_LOADS] + levels[FIRST_CLASS + own]
         added[k] = complex(power[k].real * (share + levels[ACTIVE_POWER]), power[k].imag * share)

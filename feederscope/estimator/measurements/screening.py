@@ -89,31 +89,26 @@ class PlausibilityCheck:
         )
 
     def __call__(self, scan: Scan, log: SampleLog) -> Screened:
-        unit, since_s = self._as_power(scan)
+        unit, age_s = self._as_power(scan)
         z, sigma = scan.value / unit, scan.sigma / unit
-        quality, age_s = scan.quality.astype(np.int64), scan.age_s.astype(float)
-        verdict = _verdicts(z, sigma, quality, age_s, *self._limits)
-        is_heard = verdict == Verdict.USED.value
-        failing = is_heard & self._is_analogue & ~((sigma > 0) & (sigma < np.inf))
-        _require(scan, failing, "sigma must be above zero")
-        since_s = age_s + since_s
-        noise, wandered = _weigh(z, sigma, verdict, quality, since_s, self._is_analogue)
+        quality = scan.quality.astype(np.int64)
+        verdict, lacking = _verdicts(z, sigma, quality, scan.age_s.astype(float), *self._limits)
+        _refuse(scan, lacking, "sigma must be above zero")
+        noise, wandered, is_heard = _weigh(z, sigma, verdict, quality, age_s, self._is_analogue)
         samples = log.add(scan, z, noise, is_heard, self._on_device)
-        is_stale = since_s > _MEMORY_S / 4
+        is_stale = age_s > _MEMORY_S / 4
         return Screened(scan, self.probes, unit, z, sigma, wandered, verdict, samples, is_stale)
 
-    def _as_power(self, scan: Scan) -> tuple[Floats, Floats | float]:
-        """Each reading's unit, and the time from its middle to its end.
-
-        Energy over an interval is the mean power, which held about its middle.
-        """
+    def _as_power(self, scan: Scan) -> tuple[Floats, Floats]:
+        """Each reading's unit and age. Energy is a mean power, which held in mid-interval."""
         if not self._has_energy:
-            return self._unit, 0.0
+            return self._unit, scan.age_s.astype(float)
         counted = self.probes.is_energy & (scan.quality != _BAD)
         interval_s = np.full(len(scan), np.nan) if scan.interval_s is None else scan.interval_s
-        _require(scan, counted & ~(interval_s > 0), "energy needs an interval above zero")
+        lacking = np.flatnonzero(counted & ~(interval_s > 0))
+        _refuse(scan, lacking, "energy needs an interval above zero")
         unit = np.where(counted, self._unit * interval_s / 3600, self._unit)
-        return unit, np.where(counted, interval_s / 2, 0)
+        return unit, scan.age_s + np.where(counted, interval_s / 2, 0)
 
 
 @jit
@@ -126,8 +121,9 @@ def _verdicts(
     most: Floats,
     kind: Ints,
     is_status: Bools,
-) -> Ints:
-    verdict = np.zeros(len(z), np.int64)
+) -> tuple[Ints, Ints]:
+    """Each reading's verdict, and the analogue readings that are usable but for their sigma."""
+    verdict, lacking, count = np.zeros(len(z), np.int64), np.empty(len(z), np.int64), 0
     for k in range(len(z)):
         # Noise can take the size of a phasor below zero.
         slack = 4 * sigma[k] if kind[k] in (kinds.V, kinds.I) and sigma[k] > 0 else 0.0
@@ -137,16 +133,19 @@ def _verdicts(
             verdict[k] = Verdict.EXPIRED
         elif not least[k] - slack <= z[k] <= most[k] or (is_status[k] and 0 < z[k] < 1):
             verdict[k] = Verdict.IMPOSSIBLE
-    return verdict
+        elif kind[k] >= 0 and not 0 < sigma[k] < np.inf:
+            lacking[count], count = k, count + 1
+    return verdict, lacking[:count]
 
 
 @jit
 def _weigh(
     z: Floats, sigma: Floats, verdict: Ints, quality: Ints, age_s: Floats, is_analogue: Bools
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Bools]:
     """Blank what is unknown in `z` and `sigma`, and widen what is uncertain.
 
-    Gives each reading's stated noise, which is zero for a position, and how far it has wandered.
+    Gives each reading's stated noise, or zero for a position; how far it has wandered; and
+    whether it is usable.
     """
     noise, wandered = np.empty(len(z)), np.zeros(len(z))
     for k in range(len(z)):
@@ -158,12 +157,12 @@ def _weigh(
         sigma[k] *= _UNCERTAIN_FACTOR if quality[k] == _UNCERTAIN else 1.0
         if verdict[k] == Verdict.USED and is_analogue[k] and age_s[k] > 0:
             wandered[k] = np.sqrt(-2 * np.expm1(-age_s[k] / _MEMORY_S))
-    return noise, wandered
+    return noise, wandered, verdict == Verdict.USED.value
 
 
-def _require(scan: Scan, failing: Bools, rule: str) -> None:
-    if failing.any():
-        raise InputError(*(f"{scan.channels[k]}: {rule}" for k in np.flatnonzero(failing)))
+def _refuse(scan: Scan, failing: Ints, rule: str) -> None:
+    if failing.size:
+        raise InputError(*(f"{scan.channels[k]}: {rule}" for k in failing))
 
 
 def _most_power_pu(circuit: Circuit) -> float:

@@ -1,5 +1,6 @@
 """Gauss-Newton on the augmented matrix, with a factorisation that is kept between scans."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,13 @@ from feederscope.numerics.selected_inverse import SelectedInverse
 from feederscope.numerics.sparse import SparseRows
 
 MAX_ITERATIONS = 50
-_NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU = 1e-5, 1e-9
-"""The error left in any port current, EMF or parameter, judged from the last steps. It shrinks from
-the first to the second as the readings fit more exactly, and so is always far below their noise."""
+_TOLERANCE_SIGMAS = 0.1
+"""The most error that may be left in any function of the state, over that function's deviation.
+It shrinks with the residuals, so readings that fit exactly are solved to the tolerance below."""
+_IMBALANCE_PU = 1e-6
+"""The most that may be left in Kirchhoff's laws, which parameters make nonlinear."""
+_TOLERANCE_PU = 1e-9
+"""In any port current, EMF or parameter."""
 _SLOW = 0.35
 _FAST = 0.08
 """Ratios of successive steps: above the first refactor, below the second do not accelerate."""
@@ -40,16 +45,18 @@ class Fit(NamedTuple):
 class _Progress:
     """The sizes of the steps taken on one factorisation."""
 
-    def __init__(self, is_kept: bool) -> None:
-        self._is_kept = is_kept
+    def __init__(self, is_kept: bool, least_ratio: float = _WORTH_UPDATING) -> None:
+        self._is_kept, self._least_ratio = is_kept, least_ratio
         self._sizes: list[float] = []
         self._ratios: list[float] = []
+        self._sigmas: list[float] = []
 
-    def add(self, size: float) -> bool:
-        """False if the iteration has run away."""
+    def add(self, size: float, sigmas: float) -> bool:
+        """A step, per unit and in deviations. False if the iteration has run away."""
         if self._sizes:
             self._ratios.append(size / max(self._sizes[-1], 1e-300))
         self._sizes.append(size)
+        self._sigmas.append(sigmas)
         return size < 1e3
 
     @property
@@ -61,6 +68,20 @@ class _Progress:
         """What is left after the last step. One good ratio may be luck, so it takes two."""
         shrinking = 2 * max(self._ratios[-2:]) if len(self._ratios) > 1 else 1.0
         return self._sizes[-1] * min(shrinking, 1.0)
+
+    @property
+    def remainder(self) -> float:
+        """The sum of the steps to come over the last one, if they shrink as that one did."""
+        if len(self._sigmas) < 2:
+            return np.inf
+        before, last = self._sigmas[-2:]
+        ratio = max(2 * last / max(before, 1e-300), 2 * self.ratio, self._least_ratio)
+        return ratio / (1 - ratio) if ratio < 0.9 else 10.0
+
+    @property
+    def is_exact(self) -> bool:
+        """Within the tolerance, or as near as rounding allows."""
+        return self.error < _TOLERANCE_PU * (100 if self.ratio > _SLOW else 1)
 
     @property
     def is_sluggish(self) -> bool:
@@ -90,19 +111,21 @@ class Solver:
     @np.errstate(over="ignore", invalid="ignore")  # `_Progress` catches a step that runs away
     def solve(self, start: Floats, targets: Targets) -> Fit:
         hachtel, free = self.hachtel, self._free
-        targets = self._prepare(start, targets)
-        w, progress, anderson = self._origin(start), _Progress(is_kept=True), Anderson()
+        targets, staleness = self._prepare(start, targets)
+        w, progress, anderson = self._origin(start), _Progress(True, staleness), Anderson()
         for iteration in range(1, MAX_ITERATIONS):
-            step = self.ldl.solve(hachtel.residual(w, targets))
-            if not progress.add(_size(step[free], w[free])):
+            right = hachtel.residual(w, targets)
+            step = self.ldl.solve(right)
+            sigmas = _sigmas(right[hachtel.m], step[hachtel.m], targets.variance, targets.aims)
+            if not progress.add(_size(step[free], w[free]), sigmas):
                 break
-            if progress.error < _NOISY_TOLERANCE_PU:
+            is_near = progress.remainder * sigmas < _TOLERANCE_SIGMAS and (
+                progress.remainder * np.abs(right[hachtel.l]).max() < _IMBALANCE_PU
+            )
+            if is_near or progress.is_exact:
                 fit = self._fit(w + step, True, iteration, targets)
                 noise = 2 * np.sqrt(fit.objective / (hachtel.rows.meters.stop + 1))
-                is_rounding = progress.ratio > _SLOW and progress.error < 100 * _EXACT_TOLERANCE_PU
-                if is_rounding or progress.error < max(
-                    noise * _NOISY_TOLERANCE_PU, _EXACT_TOLERANCE_PU
-                ):
+                if progress.is_exact or progress.remainder * sigmas < _TOLERANCE_SIGMAS * noise:
                     return fit
             if iteration > _PATIENCE:
                 # A load's law has kinks, where steps swing for ever within the noise.
@@ -164,19 +187,21 @@ class Solver:
         self._ldl = self.hachtel.factor(x, targets)
         self._factored_for = targets._replace(variance=targets.variance.copy())
 
-    def _prepare(self, x: Floats, targets: Targets) -> Targets:
-        """Bring the factors near enough to the targets. A row that only damps may stay as it is."""
+    def _prepare(self, x: Floats, targets: Targets) -> tuple[Targets, float]:
+        """Bring the factors near enough to the targets. A row that only damps may stay as it is.
+
+        Also gives the ratio of steps that the factors' other variances may cause.
+        """
         kept = self._factored_for
         if not (kept and _structure(kept) == _structure(targets)):
             self.refactor(x, targets)
-            return targets
-        g, least = self.multiplier_variance, _WORTH_UPDATING
-        if self._is_shared:
-            least = _WORTH_REFACTORING
-        variance, rows = _changes(kept.variance, targets.variance, targets.aims, g, least)
+            return targets, _WORTH_UPDATING
+        g = self.multiplier_variance
+        allowed = _WORTH_REFACTORING if self._is_shared else _WORTH_UPDATING
+        variance, rows = _changes(kept.variance, targets.variance, targets.aims, g, allowed)
         targets = targets._replace(variance=variance)
         if not rows.size:
-            return targets
+            return targets, allowed
         growth = 1 + (variance[rows] - kept.variance[rows]) * g[rows]
         limit = 0 if self._is_shared else len(g) / 10 + 10
         if len(rows) > limit or growth.min() < 1e-2 or growth.max() > 1e2:
@@ -185,7 +210,7 @@ class Solver:
             self.ldl.update(rows, variance[rows])
             kept.variance[rows] = variance[rows]
             g[rows] /= growth
-        return targets
+        return targets, _WORTH_UPDATING
 
     def _origin(self, start: Floats) -> Floats:
         """With all multipliers at zero."""
@@ -235,6 +260,19 @@ def _changes(
         elif change * g[row] > least:
             rows[count], count = row, count + 1
     return variance, rows[:count]
+
+
+@jit
+def _sigmas(right: Floats, step: Floats, variance: Floats, aims: Bools) -> float:
+    """`|J dx|`, each row over its deviation. No function of x moves by more of its own deviations.
+
+    The last block row of the equations gives `J dx = right - R dm`.
+    """
+    square = 0.0
+    for row in range(len(step)):
+        if aims[row] and variance[row] > 0:
+            square += (right[row] - variance[row] * step[row]) ** 2 / variance[row]
+    return math.sqrt(square)
 
 
 @jit

@@ -74,7 +74,8 @@ class Hachtel:
         self._row_of_phasor = np.tile(owners_of(rows.terms.starts), 2)
         self._phasor_of_entry = owners_of(self._phasors.pattern.indptr.astype(np.int64))
         self._basis = unsigned_parts(rows.basis)
-        self._linear_pattern = np.array([layout.linear_row, layout.linear_parameter], np.uint32)
+        row, parameter = np.array([layout.linear_row, layout.linear_parameter], np.uint32)
+        self._linear_pattern = row, parameter
         self.fronts: Fronts = (
             like.fronts if like and self._has_pattern_of(like) else self._analyse()
         )

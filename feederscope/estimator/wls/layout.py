@@ -8,11 +8,12 @@ import numpy as np
 from feederscope.estimator.measurements.demand import ACTIVE_POWER, ALL_DERS, ALL_LOADS, FIRST_CLASS
 from feederscope.estimator.measurements.pseudo import PseudoMeasurements
 from feederscope.estimator.measurements.rows import Rows, subtract_expected
+from feederscope.estimator.measurements.sources import SourceRows, source_rows
 from feederscope.estimator.parameters.catalogue import Parameters
 from feederscope.estimator.wls.ordering import bus_ranks
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.probes import Probes
-from feederscope.numerics.arrays import Complexes, Floats, Ints
+from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
 from feederscope.numerics.sparse import unsigned_parts
 from feederscope.powerflow import State
@@ -41,12 +42,22 @@ class Layout:
         """What each meter reads in the model."""
         self.size = self._sizes(probes)
         """The apparent power or the current at each flow meter in the model; zero at others."""
+        self._last_source_rows: tuple[bytes, SourceRows] | None = None
         self.has_dead_meters = not self.topology.solved[rows.node].all()
         self._level_row, level = self._level_entries()
         self._drift_row, drift = self._drift_entries()
         priors = np.arange(rows.priors.start, rows.priors.stop)
         self.linear_row = np.concatenate([rows.p.start + self._level_row, self._drift_row, priors])
         self.linear_parameter = np.concatenate([level, drift, np.arange(len(priors))])
+
+    def source_rows(self, emf: Complexes, used: Bools) -> SourceRows:
+        """The last ones are kept, as they seldom change."""
+        key, last = emf.tobytes() + used.tobytes(), self._last_source_rows
+        if last is None or last[0] != key:
+            network = self.reference.circuit, self.topology, self.rows
+            has_pseudo = self._pseudo.relative_sigma is not None
+            last = self._last_source_rows = key, source_rows(*network, emf, used, has_pseudo)
+        return last[1]
 
     def linear_values(self, drawn: Complexes, wandered: Floats) -> Floats:
         """The entries of L, from the model's power of each port and each meter's share of drift."""

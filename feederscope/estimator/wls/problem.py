@@ -20,11 +20,8 @@ from feederscope.estimator.wls.meters import METER_KINDS, Meters
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.circuit import OperatingPoint
 from feederscope.numerics.arrays import Bools, Floats, Ints
+from feederscope.numerics.jit import jit
 
-_SOURCE_SIGMA_PU = 0.05
-"""The deviation of an EMF whose island has no voltmeter."""
-_FREE_SIGMA = 1.0
-_PARALLEL_SOURCE_SIGMA_RAD = 0.01
 _LASTING = 0.5
 """The share of the variance of a load about its model that does not change with time."""
 _DAMPING = 300.0
@@ -66,8 +63,8 @@ class Problem:
         self.model, self.beliefs = model, beliefs
         self.rows, self.parameters = hachtel.rows, hachtel.layout.parameters
         self.meters = Meters(hachtel.layout, readings, hachtel.meter_readings(start))
-        self.verdict = self.meters.verdict
-        self.is_metered = pseudo.replaced(self.rows, self.verdict == Verdict.USED)
+        self.verdict, self._is_stale = self.meters.verdict, readings.is_stale[self.rows.channel]
+        self.is_metered = pseudo.replaced(self.rows, self.verdict == Verdict.USED.value)
         """For each pseudo-measurement, whether a meter of any age measures the same."""
         self.expectation = Expectation(pseudo, model, beliefs.demand, self.is_metered)
         self.threshold = priors.threshold(len(self.rows.channel))
@@ -86,30 +83,30 @@ class Problem:
     @property
     def cost(self) -> float:
         """The cost of all that is assumed to be wrong. A row that is left out costs its mean, 1."""
-        counts = np.bincount(self.verdict, minlength=len(Verdict))
-        left_out = counts[[Verdict.AMBIGUOUS, Verdict.DEAD, Verdict.SUPERSEDED]].sum()
+        counts = np.bincount(self.verdict, minlength=len(Verdict)).tolist()
+        left_out = counts[Verdict.AMBIGUOUS] + counts[Verdict.DEAD] + counts[Verdict.SUPERSEDED]
         is_skewed = any(fault.rows[0] < self.rows.p.start for fault in self.faults)
         faults = sum(fault.cost for fault in self.faults if fault.rows[0] >= self.rows.p.start)
         skew = priors.cost(priors.SKEWED_SCAN) * is_skewed  # One change explains them all.
         return float(self.threshold**2 * counts[Verdict.REJECTED] + left_out + faults + skew)
 
     def targets(self) -> Targets:
-        rows, hachtel = self.rows, self.hachtel
+        rows, layout, used = self.rows, self.hachtel.layout, self.verdict == Verdict.USED.value
         on, aims = np.ones((2, rows.count), bool)
         z, variance = np.zeros((2, rows.count))
-        linear = hachtel.layout.linear_values(self.expectation.modelled(), self.meters.wandered)
+        linear = layout.linear_values(self.expectation.modelled(), self.meters.wandered)
         targets = Targets(
             z, variance, on, aims, rows.terms.kind.copy(), self.expectation.drawn(), linear
         )
-        self._set_meters(targets)
-        self._set_pseudo_measurements(targets)
+        self._set_meters(targets, used)
+        self._set_pseudo_measurements(targets, used)
         self._set_late_meters(targets)
-        self._set_sources(targets)
+        source_rows = layout.source_rows(self.model.source_pu, used)
+        z[rows.sources], variance[rows.sources], aims[rows.sources] = source_rows
         self._set_priors(targets)
-        variance += self.added_variance()
-        variance[~on] = 1.0
-        aims &= on
-        linear *= aims[hachtel.layout.linear_row]
+        for fault in self.faults:
+            variance[fault.rows] += fault.variance
+        _turn_off(on, aims, variance, layout.linear_row, linear)
         return targets
 
     def added_variance(self) -> Floats:
@@ -144,6 +141,8 @@ class Problem:
         Those are linear, so they lead from any start to where size and angle can take over.
         """
         phasors, read = self.rows.phasors, self.meters.z
+        if not phasors.size:
+            return None
         sizes, angles = phasors[:, targets.on[phasors].all(axis=0)]
         if not sizes.size:
             return None
@@ -159,10 +158,12 @@ class Problem:
         variance[angles] = variance[sizes] = variance[sizes] + variance[angles] * abs(phasor) ** 2
         return targets._replace(z=z, variance=variance, kind=kind)
 
-    def _set_meters(self, targets: Targets) -> None:
+    def _set_meters(self, targets: Targets, used: Bools) -> None:
         rows, meters, (z, variance, on) = self.rows, self.meters, targets[:3]
-        z[rows.meters], on[rows.meters] = meters.z, self.verdict == Verdict.USED
+        z[rows.meters], on[rows.meters] = meters.z, used
         variance[rows.meters] = meters.variance(self.beliefs.spreads)
+        if not rows.ammeters.size:
+            return
         # The size of a current near zero has no gradient, but its two parts do.
         zero = rows.ammeters[meters.is_zero_current]
         variance[zero] += z[zero] ** 2
@@ -170,37 +171,30 @@ class Problem:
         variance[rows.twins] = variance[rows.ammeters]
         on[rows.twins] = on[rows.ammeters] & meters.is_zero_current
 
-    def _set_pseudo_measurements(self, targets: Targets) -> None:
-        rows, pseudo = self.rows, self.pseudo
-        used, dead = self.verdict == Verdict.USED, np.tile(~self.expectation.port_live, 2)
-        needless = pseudo.replaced(rows, used & ~self.readings.is_stale[rows.channel])
+    def _set_pseudo_measurements(self, targets: Targets, used: Bools) -> None:
+        rows, pseudo, variance = self.rows, self.pseudo, targets.variance
+        needless = pseudo.replaced(rows, used & ~self._is_stale)
         if not pseudo.yields_to_meters:
             needless = needless & ~pseudo.informs_levels
         if pseudo.relative_sigma is None:
-            sigma = np.full(
-                len(dead),
-                self._damping_sigma(np.sqrt(targets.variance[rows.meters][used & rows.is_flow])),
-            )
+            flows = np.sqrt(variance[rows.meters][used & rows.is_flow])
+            sigma = np.full(len(needless), self._damping_sigma(flows))
+            targets.aims[rows.pseudo] = False
         else:
             sigma = self.expectation.sigma()
             for kind, chosen in pseudo.rows_of_kind.items():
                 if self.beliefs.spreads[kind] != 1:
                     sigma[chosen] *= self.beliefs.spreads[kind]
-        if needless.any():
-            sigma[needless] = _DAMPING * np.sqrt(targets.variance[rows.device_meters].max())
-        sigma[dead] = 0
-        targets.variance[rows.pseudo] = sigma**2
-        targets.kind[rows.pseudo][dead] += kinds.I_REAL - kinds.P
-        targets.aims[rows.pseudo] = dead | ~(needless | (pseudo.relative_sigma is None))
+        damping = _DAMPING**2 * variance[rows.device_meters].max(initial=0)
+        own = variance[rows.pseudo], targets.aims[rows.pseudo], targets.kind[rows.pseudo]
+        _set_port_rows(sigma, needless, damping, self.expectation.port_live, *own)
 
     @cached_property
     def _late_meters(self) -> tuple[Ints, Ints, Floats]:
         """The old readings of loads' totals, their loads' rows, and their correlation with now."""
         rows, ports = self.rows, self.hachtel.circuit.ports
         late = rows.device_meters[rows.coverage > 0.99]
-        late = late[
-            self.readings.is_stale[rows.channel[late]] & (self.pseudo.relative_sigma is not None)
-        ]
+        late = late[self._is_stale[late] & (self.pseudo.relative_sigma is not None)]
         late = late[rows.device[late] < len(self.hachtel.circuit.network.loads)]
         late = late[self.expectation.port_live[ports.starts[rows.device[late]]]]
         own = (
@@ -215,8 +209,8 @@ class Problem:
 
         With s its deviation, `z - expected = r (now - expected) + s sqrt(1 - r^2) noise`.
         """
-        late, own, correlation = self._late_meters
-        if late.size:
+        if self._is_stale.any():
+            late, own, correlation = self._late_meters
             expected = self.rows.basis @ targets.demand
             expected = np.append(expected.real, expected.imag)[own - self.rows.p.start]
             usual = 2 * np.sqrt(targets.variance[own])  # A larger departure is taken to last.
@@ -234,25 +228,6 @@ class Problem:
         widest = _DAMPING * flows.max()
         return float(np.clip(100 * _DAMPING * flows.min(), widest / 10, widest))
 
-    def _set_sources(self, targets: Targets) -> None:
-        rows, circuit, topology = self.rows, self.hachtel.circuit, self.hachtel.layout.topology
-        emf, used = self.model.source_pu, self.verdict == Verdict.USED
-
-        def has_meter(which: Bools) -> Bools:
-            metered = np.zeros(len(circuit.numbering.buses) + 1, bool)
-            metered[topology.island[rows.node[used & which]]] = True
-            return metered[topology.island[circuit.source_node]] & topology.source_on
-
-        is_reference = rows.reference == np.arange(len(rows.reference))
-        angle = np.angle(emf) - np.where(is_reference, 0, np.angle(emf[rows.reference]))
-        angle_sigma = np.where(
-            is_reference, _FREE_SIGMA * has_meter(rows.is_angle), _PARALLEL_SOURCE_SIGMA_RAD
-        )
-        is_free = has_meter(self.meters.kind == kinds.V) | (self.pseudo.relative_sigma is None)
-        sigma = np.append(np.where(is_free, _FREE_SIGMA, _SOURCE_SIGMA_PU), angle_sigma)
-        targets.z[rows.sources] = np.append(np.abs(emf), angle)
-        targets.variance[rows.sources], targets.aims[rows.sources] = sigma**2, sigma < _FREE_SIGMA
-
     def _set_priors(self, targets: Targets) -> None:
         parameters, beliefs, circuit = self.parameters, self.beliefs, self.hachtel.circuit
         mean, variance = targets.z[self.rows.priors], targets.variance[self.rows.priors]
@@ -265,3 +240,31 @@ class Problem:
             position, spread = tap.prior(self.model.taps[k])
             mean[parameters.taps[k]] = (position - self.model.taps[k]) * step
             variance[parameters.taps[k]] = spread * step**2
+
+
+@jit
+def _set_port_rows(
+    sigma: Floats,
+    is_needless: Bools,
+    damping_variance: float,
+    is_live: Bools,
+    variance: Floats,
+    aims: Bools,
+    kind: Ints,
+) -> None:
+    """A dead port's rows hold its current at zero. Those that meters make needless only damp."""
+    for row in range(len(sigma)):
+        is_dead = not is_live[row - len(is_live) * (row >= len(is_live))]
+        variance[row] = 0 if is_dead else damping_variance if is_needless[row] else sigma[row] ** 2
+        aims[row] = is_dead | (aims[row] & (not is_needless[row]))
+        kind[row] += (kinds.I_REAL - kinds.P) * is_dead
+
+
+@jit
+def _turn_off(on: Bools, aims: Bools, variance: Floats, linear_row: Ints, linear: Floats) -> None:
+    """A row that is off has no target, and a row with no target follows no parameter."""
+    for row in range(len(on)):
+        variance[row] = variance[row] if on[row] else 1.0
+        aims[row] &= on[row]
+    for k, row in enumerate(linear_row):
+        linear[k] *= aims[np.uint64(row)]

@@ -6,22 +6,41 @@ its normalised residual squared, by which the objective falls if it is left out.
 row is a rank-one update of G, so many faults are found from one factorisation.
 """
 
+import math
+
 import numpy as np
 
 from feederscope.estimator.wls.gauss_newton import Solver
 from feederscope.estimator.wls.suspects import Suspects
-from feederscope.numerics.arrays import Floats
+from feederscope.numerics.arrays import Bools, Floats, Ints
+from feederscope.numerics.jit import jit
 
 CRITICAL_REDUNDANCY = 1e-7
 """Below this, nothing checks a reading and its normalised residual is rounding noise."""
+_CONSTRAINT_VARIANCE = 1e-6
 
 
+@jit
 def normalized(multiplier: Floats, multiplier_variance: Floats, variance: Floats) -> Floats:
     """Normalised residuals. A critical reading's is zero."""
-    is_checked = multiplier_variance * variance > CRITICAL_REDUNDANCY
-    return np.where(is_checked, multiplier, 0) / np.sqrt(
-        np.where(is_checked, multiplier_variance, 1)
-    )
+    residuals = np.zeros(len(multiplier))
+    for row, g in enumerate(multiplier_variance):
+        if g * variance[row] > CRITICAL_REDUNDANCY:
+            residuals[row] = multiplier[row] / math.sqrt(g)
+    return residuals
+
+
+@jit
+def large_residuals(
+    m: Floats, g: Floats, variance: Floats, aims: Bools, least: float
+) -> tuple[Ints, Floats]:
+    """The rows whose normalised residual is above `least`, and a variance to judge each by."""
+    rows, variances, count = np.empty(len(m), np.int64), np.empty(len(m)), 0
+    for row in range(len(m)):
+        if m[row] ** 2 > least**2 * g[row] and aims[row]:
+            rows[count], variances[count] = row, variance[row] or _CONSTRAINT_VARIANCE
+            count += g[row] * variances[count] > CRITICAL_REDUNDANCY
+    return rows[:count], variances[:count]
 
 
 class Residuals:

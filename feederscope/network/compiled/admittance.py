@@ -16,7 +16,7 @@ import numpy as np
 from feederscope.network.compiled.assembly import Assembly
 from feederscope.network.compiled.tapped import Tapped
 from feederscope.network.model.branches import Capacitor
-from feederscope.numerics.arrays import Complexes, Floats
+from feederscope.numerics.arrays import Complexes, Floats, Ints
 from feederscope.numerics.sparse import Entries, Sparse
 
 
@@ -33,12 +33,22 @@ class Equations:
 
     def emf(self, source_pu: Complexes) -> Complexes:
         """The right-hand side `e`."""
-        circuit = self.circuit
-        e = np.zeros(circuit.unknowns, complex)
-        unbalance = self.assembly.errors.emf_pu if self.assembly.errors else 0
-        driven = (source_pu * self.topology.source_on)[circuit.emf_source]
-        e[circuit.numbering.count + circuit.emf_link] = (circuit.emf_pu + unbalance) * driven
+        e = np.zeros(self.circuit.unknowns, complex)
+        rows, values = self.emf_entries(source_pu)
+        e[rows] = values
         return e
+
+    def emf_entries(self, source_pu: Complexes) -> tuple[Ints, Complexes]:
+        """The rows of `e` that hold an EMF, and their values."""
+        rows, unit_emf = self._unit_emf
+        return rows, unit_emf * source_pu[self.circuit.emf_source]
+
+    @cached_property
+    def _unit_emf(self) -> tuple[Ints, Complexes]:
+        circuit = self.circuit
+        unbalance = self.assembly.errors.emf_pu if self.assembly.errors else 0
+        is_on = self.topology.source_on[circuit.emf_source]
+        return circuit.numbering.count + circuit.emf_link, (circuit.emf_pu + unbalance) * is_on
 
     @cached_property
     def matrix(self) -> Sparse:

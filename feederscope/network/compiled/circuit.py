@@ -1,8 +1,9 @@
 """The numerical model: a network compiled once, and the operating points at which it is solved."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,7 @@ from feederscope.network.model.channel import DISCRETE, Channel
 from feederscope.network.model.generation import Der, VoltVar
 from feederscope.network.model.network import Network
 from feederscope.numerics.arrays import Bools, Complexes, Floats
+from feederscope.numerics.jit import jit
 
 
 class Lag(NamedTuple):
@@ -66,10 +68,13 @@ class OperatingPoint:
     @property
     def demand_kva(self) -> Complexes:
         """The scaled demand of each load port at rated voltage."""
-        demand = self.load_kva.copy()
-        demand.real *= self.p_scale
-        demand.imag *= self.q_scale
-        return demand
+        return scaled_demand(self.load_kva, self.p_scale, self.q_scale, 1.0)
+
+    def changed(self, **fields: Any) -> Self:
+        """As `dataclasses.replace`, in a tenth of its time."""
+        point = object.__new__(type(self))
+        vars(point).update(vars(self), **fields)
+        return point
 
     def status(self, element: str, phase: str = "") -> bool:
         """Whether any conductor, or the given one, is closed at both ends; or any step is in."""
@@ -116,12 +121,14 @@ class OperatingPoint:
 
     def with_load_scale(self, factor: ArrayLike) -> Self:
         """Set the scale of all loads, or of each, in place of any other. Fixed loads keep 1."""
-        circuit = self.circuit
-        scale = _finite(factor, "the load scale")
+        circuit, scale = self.circuit, _finite(factor, "the load scale")
         if scale.ndim:
-            scale = scale[circuit.ports.device[circuit.ports.loads]]
-        p_scale, q_scale = np.where(circuit.load_fixed, 1.0, scale)
-        return replace(self, p_scale=p_scale, q_scale=q_scale)
+            p_scale = q_scale = scale[circuit.ports.device[circuit.ports.loads]]
+        else:
+            p_scale = q_scale = np.full(len(self.load_kva), scale)
+        if circuit.has_fixed_loads:
+            p_scale, q_scale = np.where(circuit.load_fixed, 1.0, p_scale)
+        return self.changed(p_scale=p_scale, q_scale=q_scale)
 
     def with_der_scale(self, factor: ArrayLike) -> Self:
         """Set each DER's available power to this multiple of the model's, or of its irradiance."""
@@ -135,9 +142,18 @@ class OperatingPoint:
         return replace(self, source_pu=source_pu)
 
 
+@jit
+def scaled_demand(kva: Complexes, p_scale: Floats, q_scale: Floats, unit: float) -> Complexes:
+    """P and Q, each times its own scale, and both times `unit`."""
+    demand = np.empty_like(kva)
+    for k in range(len(kva)):
+        demand[k] = complex(kva[k].real * p_scale[k] * unit, kva[k].imag * q_scale[k] * unit)
+    return demand
+
+
 def _finite(values: ArrayLike, what: str) -> Floats:
     array = np.asarray(values, float)
-    if not np.isfinite(array).all():
+    if not (np.isfinite(array).all() if array.ndim else math.isfinite(array)):
         raise InputError(f"{what} must be a finite number")
     return array
 
@@ -153,6 +169,7 @@ class Circuit(CircuitArrays):
         self.nominal = self._nominal()
         """The operating point that the model describes."""
 
+        self.has_fixed_loads = bool(self.load_fixed.any())
         self._topology = lru_cache(8)(self._find_topology)
         self._patterns = lru_cache(8)(self._find_patterns)
         self._exact_assembly = lru_cache(8)(self._assemble)

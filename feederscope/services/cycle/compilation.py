@@ -79,6 +79,8 @@ def _steps(studies: bool) -> Iterator[str]:
     circuit = Circuit(read_network("demo"))
     flow = PowerFlow(circuit)
     state = flow.solve(_OVERLOAD_SCALE)
+    for scale in (1.0, 1.1, 1.2):  # the third starts from a prediction
+        flow.solve(scale, controls=False)
 
     yield "the estimator"
     estimator, now = Estimator(circuit), datetime(2026, 1, 1, tzinfo=UTC)

@@ -1,7 +1,9 @@
 """Compiling the solvers ahead of need."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 
@@ -57,3 +59,15 @@ def test_the_command_names_only_the_steps_that_compile(monkeypatch, capsys):
 
 def test_the_command_runs_every_step():
     assert main(["compile"]) == 0
+
+
+def test_no_kernel_has_a_masked_store_of_bytes():
+    """LLVM 22 compiles one wrongly for AVX-512: see `numerics/jit.py`. The cache names them."""
+    compilation.compile_solvers(lambda _: None)
+    modules = [module for name, module in sys.modules.items() if name.startswith("feederscope")]
+    kernels = [each for m in modules for each in vars(m).values() if hasattr(each, "py_func")]
+    folders = {Path(each.stats.cache_path) for each in kernels if each.stats.cache_path}
+    files = [file for folder in folders for file in folder.glob("*.nbc")]
+    masked = re.compile(rb"llvm\.masked\.store\.v\d+i8")
+    assert files
+    assert [file.name for file in files if masked.search(file.read_bytes())] == []
