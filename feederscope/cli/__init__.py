@@ -6,9 +6,12 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 
 from feederscope.cli import options
+from feederscope.cli.garbage import collector_paused
 from feederscope.errors import InputError, SolveError
+from feederscope.readers.opendss.process import reading_ahead
 
 _COMMANDS = {
     "demo": "run the lab and the daemon together on a built-in network",
@@ -36,10 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if logging.lastResort:
         logging.lastResort.setFormatter(logging.Formatter("feederscope: warning: %(message)s"))
-    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    words = sys.argv[1:] if argv is None else argv
     try:
-        with options.conventions(arguments).applied():
-            status: int = arguments.run(arguments)
+        # A network is a command's first argument. Its reader runs while the command is imported.
+        with reading_ahead(Path(*words[1:2])):
+            with collector_paused():
+                arguments = _parse(words)
+            with options.conventions(arguments).applied():
+                status: int = arguments.run(arguments)
     except InputError as error:
         for problem in error.problems:
             print(f"feederscope: {problem}", file=sys.stderr)

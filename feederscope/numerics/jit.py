@@ -18,15 +18,37 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 _INLINED = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+_LOADS_WITHOUT_COMPILER = {(0, 68)}
+"""The versions of Numba on which that shortcut is tested. It uses private names, so any other
+version loads kernels in its own way."""
 
 
 def jit(kernel: Kernel) -> Kernel:
     """Compile on first use, and cache on disk where there is somewhere to write."""
     kernel.__qualname__ += _stamp_of_imported_kernels(kernel)
     try:
-        return cast(Kernel, numba.njit(cache=True, nogil=True, **_OPTIONS)(kernel))
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(kernel)
     except RuntimeError:
         return cast(Kernel, numba.njit(nogil=True, **_OPTIONS)(kernel))
+    if numba.version_info.short in _LOADS_WITHOUT_COMPILER:
+        _load_without_compiler(dispatcher._cache)
+    return cast(Kernel, dispatcher)
+
+
+def _load_without_compiler(cache: Any) -> None:
+    """Numba imports its whole compiler before it reads the cache, which takes 0.2 s.
+
+    Machine code that is in the cache needs only Numba's memory manager. A kernel that is not
+    there is compiled as usual.
+    """
+    from numba.core.runtime import rtsys
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load_overload
 
 
 def can_cache() -> bool:

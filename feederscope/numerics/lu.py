@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 
 from feederscope.errors import SingularError
 from feederscope.numerics.sparse import Sparse
@@ -58,6 +57,8 @@ def _klu(matrix: Sparse) -> Any:
 
 
 def _superlu(matrix: Sparse) -> Any:
+    from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+
     try:
         return splu(matrix.tocsc())
     except RuntimeError as error:

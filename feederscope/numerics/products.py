@@ -58,12 +58,6 @@ class Product:
         return _multiply(left, right, self.pattern.shape[1], *self._indices)
 
 
-def load_compiler() -> None:
-    """Numba loads its tables at the first call of any kernel. This makes such a call now."""
-    one = Scaled((1, 1), (np.zeros(1, np.int64), np.zeros(1, np.int64), 1.0, UNSCALED))
-    Product(one, one).values(np.ones(1, complex))
-
-
 @jit
 def _multiply(
     left: Complexes,

@@ -1,10 +1,16 @@
-"""Readers of networks: OpenDSS, CIM, pandapower, MATPOWER, tables, and those built in."""
+"""Readers of networks: OpenDSS, CIM, pandapower, MATPOWER, tables, and those built in.
+
+Each is imported when it is needed. So a command can start to read a script before it imports NumPy.
+"""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from feederscope.errors import InputError, listed, unknown
-from feederscope.network.model.network import Network
 from feederscope.readers.builtin import BUILTIN
+
+if TYPE_CHECKING:
+    from feederscope.network.model.network import Network
 
 
 def read_network(
@@ -12,7 +18,7 @@ def read_network(
     ders: str | Path | None = None,
     spectra: str | Path | None = None,
     corrections: str | Path | None = None,
-) -> Network:
+) -> "Network":
     """Read a network from a file or a folder, or by the name of a built-in one.
 
     A file is an OpenDSS script, CIM XML or a zip of it, pandapower's JSON, a MATPOWER case or a
@@ -39,7 +45,7 @@ def read_network(
     return network
 
 
-def _read(source: str | Path) -> Network:
+def _read(source: str | Path) -> "Network":
     path, name = Path(source), str(source).lower()
     if name in BUILTIN and (isinstance(source, str) or not path.exists()):
         return BUILTIN[name]()

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from feederscope.cli import options
+from feederscope.cli.progress import progress_bar
 from feederscope.cli.report import Report
 from feederscope.cli.study import read_study_network
-from feederscope.cli.terminal import progress_bar, say
+from feederscope.cli.terminal import say
 from feederscope.errors import InputError
 from feederscope.estimator.calibration import Calibration, calibrate
 from feederscope.estimator.calibration.hypotheses import Hypothesis

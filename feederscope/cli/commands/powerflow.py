@@ -1,17 +1,14 @@
-"""The `powerflow` command: solve the three-phase load flow.
-
-Most of its time goes into starting. So the solvers are imported only once the reader is at work.
-"""
+"""The `powerflow` command: solve the three-phase load flow."""
 
 import argparse
-import atexit
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from feederscope.cli import options
+from feederscope.cli.commands import snapshot
+from feederscope.cli.garbage import collector_paused
+from feederscope.cli.study import read_study_network
 from feederscope.errors import InputError
+from feederscope.powerflow import PowerFlow
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,33 +55,11 @@ def _add_time_series(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if not arguments.shapes and (arguments.step_s or arguments.hours or arguments.start_hour):
         raise InputError("--step-s, --hours and --start-hour go with --shapes")
-    with _no_garbage_collection():
-        from feederscope.readers.opendss.process import reading_ahead
-
-        with reading_ahead(Path(arguments.network)):
-            from feederscope.cli.commands import snapshot
-            from feederscope.cli.study import read_study_network
-            from feederscope.numerics.products import load_compiler
-            from feederscope.powerflow import PowerFlow
-
-            load_compiler()
-            flow = PowerFlow(read_study_network(arguments))
+    with collector_paused():
+        flow = PowerFlow(read_study_network(arguments))
         point = snapshot.operating_point(flow.circuit, arguments)
         if not (arguments.profile or arguments.shapes):
             return snapshot.run(arguments, flow, point)
     from feederscope.cli.commands import timeseries
 
     return timeseries.run(arguments, flow, point)
-
-
-@contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Modules and a model are a million objects that all stay in use, so searching them is idle."""
-    atexit.register(gc.freeze)  # Nor need they be searched when the process ends.
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()  # With the next line, this moves them to the oldest generation.
-        gc.unfreeze()
-        gc.enable()

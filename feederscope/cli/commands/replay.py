@@ -9,7 +9,7 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 
 from feederscope.cli.options import count, number, port
-from feederscope.cli.terminal import Bar, progress_bar
+from feederscope.cli.progress import Bar, progress_bar
 from feederscope.errors import InputError
 from feederscope.files.conventions import Conventions
 from feederscope.files.times import parse_time, parse_zone

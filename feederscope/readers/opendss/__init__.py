@@ -1,58 +1,20 @@
 """Reads OpenDSS scripts. The DSS-Extensions engine parses them, and we solve them."""
 
-from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from feederscope.network.model.network import Network
-from feederscope.readers.opendss import branches, controls, generators, process
-from feederscope.readers.opendss.buses import nominal_bases, with_buses
-from feederscope.readers.opendss.capacitors import capacitors, matrix_capacitors
-from feederscope.readers.opendss.inverters import inverters
-from feederscope.readers.opendss.leftovers import account_for_the_rest
-from feederscope.readers.opendss.loads import loads, solid_groundings
-from feederscope.readers.opendss.machines import machines
-from feederscope.readers.opendss.parsed import Parsed
-from feederscope.readers.opendss.settled import hold_settled
-from feederscope.readers.opendss.shapes import with_shapes
-from feederscope.readers.opendss.spectra import with_spectra
-from feederscope.readers.opendss.switching import mark_switches
-from feederscope.readers.opendss.transformers import transformers
-from feederscope.readers.opendss.values import check_values
+from feederscope.readers.opendss import process
+
+if TYPE_CHECKING:
+    from feederscope.network.model.network import Network
 
 __all__ = ["read_opendss"]
 
 
-def read_opendss(path: str | Path, time_limit_s: float = 300.0) -> Network:
+def read_opendss(path: str | Path, time_limit_s: float = 300.0) -> "Network":
     """The circuit that a script defines, with taps and switches as the script set them."""
-    parsed = process.parse(Path(path), time_limit_s)
-    check_values(parsed)
-    mark_switches(parsed)
-    hold_settled(parsed)
-    network = with_shapes(parsed, _elements(parsed))
-    network = with_spectra(parsed, network)
-    network = controls.with_controls(parsed, network)
-    account_for_the_rest(parsed)
-    if not (network.sources or any(der.grid_forming for der in network.ders)):
-        parsed.refuse(parsed.named("vsource.source"), "it is out of service, and no other is in")
-    parsed.raise_problems()
-    return replace(with_buses(parsed, network), notes=parsed.all_notes())
+    with process.reading(Path(path)) as child:
+        # Imported while the child is at work.
+        from feederscope.readers.opendss.conversion import convert
 
-
-def _elements(parsed: Parsed) -> Network:
-    network = Network(
-        parsed.name,
-        buses=(),
-        sources=tuple(branches.sources(parsed)),
-        lines=(*branches.lines(parsed), *matrix_capacitors(parsed), *solid_groundings(parsed)),
-        transformers=tuple(transformers(parsed)),
-        capacitors=tuple(capacitors(parsed)),
-        loads=tuple(loads(parsed)),
-        ders=(*inverters(parsed), *generators.fixed_generators(parsed)),
-        generators=tuple(generators.regulating_generators(parsed)),
-        machines=tuple(machines(parsed)),
-        frequency_hz=parsed.frequency_hz,
-    )
-    if not parsed.records["isource"]:
-        return network
-    currents = generators.current_sources(parsed, nominal_bases(network))
-    return replace(network, generators=(*network.generators, *currents))
+        return convert(child.result(time_limit_s))

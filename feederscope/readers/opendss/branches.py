@@ -4,10 +4,11 @@ The matrices carry its line constants, unit conversions and frequency correction
 """
 
 import math
-from array import array
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -29,6 +30,9 @@ ROTATION = {"positive": -1, "negative": 1, "zero": 0}
 _REACTOR_ORDERS = np.arange(0.5, HIGHEST_ORDER + 0.5, 0.5)
 _REACTOR_FORMS = dict.fromkeys(("kvar", "x", "z", "lmh"), "scalar")
 _REACTOR_FORMS |= {"rmatrix": "matrix", "xmatrix": "matrix", "z1": "sequence"}
+
+_PiSection = tuple[Complexes, Complexes | None, complex]
+"""A line's `z_ohm`, `y_siemens` and `earth_return_ohm`."""
 
 
 def sources(parsed: Parsed) -> Iterator[Source]:
@@ -56,15 +60,18 @@ def sources(parsed: Parsed) -> Iterator[Source]:
 def lines(parsed: Parsed) -> Iterator[Line]:
     """A disabled line is an open one, unless it is no switch and leads nowhere."""
     buses = {name for name, _, _ in parsed.buses}
+    kept = []
     for record in parsed.records["line"]:
         if (
             record["enabled"]
             or record["switch"]
             or {terminal(record, k).bus for k in (0, 1)} <= buses
         ):
-            yield _line(parsed, record)
+            kept.append(record)
         else:
             parsed.remark(record, "disabled, so left out")
+    constants = _pi_sections(kept)
+    yield from (_line(parsed, record, *constants[record["name"]]) for record in kept)
     faults = [record for record in parsed.enabled("fault") if _is_on(parsed, record)]
     for record in (*parsed.enabled("reactor"), *faults):
         if len(record["buses"]) == 1 and record["open"] and not open_terminals(record):
@@ -79,23 +86,43 @@ def _is_on(parsed: Parsed, fault: Record) -> bool:
     return is_on
 
 
-def _line(parsed: Parsed, record: Record) -> Line:
-    y, n = primitive(record["admittance"]), record["conductors"]
-    z_ohm, shunt = _series_ohm(y), 2 * (y[:n, :n] + y[:n, n:])
-    everywhere = [(end, conductor) for end in (0, 1) for conductor in range(n)]
+def _pi_sections(records: list[Record]) -> dict[str, _PiSection]:
+    """The constants of each line. Those with as many conductors are worked out together."""
+    by_size = defaultdict(list)
+    for record in records:
+        by_size[record["conductors"]].append(record)
+    found: dict[str, _PiSection] = {}
+    for n, alike in by_size.items():
+        y = primitives([record["admittance"] for record in alike])
+        z_ohm, shunts = _series_ohm(y), 2 * (y[:, :n, :n] + y[:, :n, n:])
+        has_shunt = shunts.any(axis=(1, 2))
+        y_siemens = [shunt if has else None for shunt, has in zip(shunts, has_shunt, strict=True)]
+        sections = zip(z_ohm, y_siemens, _earth_return_ohm(alike, z_ohm).tolist(), strict=True)
+        found.update(zip([record["name"] for record in alike], sections, strict=True))
+    return found
+
+
+def _line(
+    parsed: Parsed,
+    record: Record,
+    z_ohm: Complexes,
+    y_siemens: Complexes | None,
+    earth_ohm: complex,
+) -> Line:
     units, has_geometry = record["units"], len(record["by_order"]) > 1
     if units == "none" and record["linecode"]:
         units = parsed.named(f"linecode.{record['linecode']}")["units"]
+    opened = record["open"] if record["enabled"] else product((0, 1), range(len(z_ohm)))
     return Line(
         record["name"],
         (terminal(record, 0), terminal(record, 1)),
         z_ohm=z_ohm,
-        y_siemens=shunt if shunt.any() else None,
+        y_siemens=y_siemens,
         length_km=record["length"] * _KM.get(units, 0.0),
         rated_amps=_rated_amps(parsed, record),
         is_switch=bool(record["switch"]),
-        open_at=frozenset(record["open"] if record["enabled"] else everywhere),
-        earth_return_ohm=0j if has_geometry else _earth_return_ohm(record, z_ohm),
+        open_at=frozenset(opened),
+        earth_return_ohm=0j if has_geometry else earth_ohm,
         z_by_order=_geometry_table(record, z_ohm) if has_geometry else None,
     )
 
@@ -135,18 +162,19 @@ def impedance(record: Record) -> Line:
     )
 
 
-def _earth_return_ohm(record: Record, z_ohm: Complexes) -> complex:
+def _earth_return_ohm(records: list[Record], z_ohm: Complexes) -> Complexes:
     """From what a harmonic adds to `R + j h X`, since Rg and Xg are in no definite unit."""
-    ((order, admittance),) = record["by_order"]
-    first = complex(z_ohm[0, 0])
-    gained = _series_ohm(primitive(admittance))[0, 0] - complex(first.real, order * first.imag)
-    return complex(gained.real / (order - 1), -gained.imag / (order * math.log(order)))
+    orders, admittances = zip(*(record["by_order"][0] for record in records), strict=True)
+    order, first = np.array(orders), z_ohm[:, 0, 0]
+    gained = _series_ohm(primitives(admittances))[:, 0, 0] - (first.real + 1j * order * first.imag)
+    earth_ohm: Complexes = gained.real / (order - 1) - 1j * (gained.imag / (order * np.log(order)))
+    return earth_ohm
 
 
 def _geometry_table(record: Record, z_ohm: Complexes) -> ImpedanceTable:
     orders, admittances = zip(*record["by_order"], strict=True)
-    harmonic_ohm = (_series_ohm(primitive(admittance)) for admittance in admittances)
-    return ImpedanceTable((1.0, *orders), np.array([z_ohm, *harmonic_ohm]))
+    harmonic_ohm = _series_ohm(primitives(admittances))
+    return ImpedanceTable((1.0, *orders), np.concatenate([[z_ohm], harmonic_ohm]))
 
 
 def _source_table(record: Record) -> ImpedanceTable:
@@ -182,25 +210,34 @@ def _factor(parsed: Parsed, curve_name: str, hz: Floats) -> Floats:
     return factor
 
 
-def primitive(by_columns: "array[float]") -> Complexes:
-    """An admittance matrix as the engine gives it."""
-    values = np.frombuffer(by_columns, complex)
-    return values.reshape(math.isqrt(len(values)), -1).T
+def primitives(by_columns: Sequence[bytes]) -> Complexes:
+    """Admittance matrices of one size, as the engine gives them."""
+    values = np.frombuffer(b"".join(by_columns), complex).reshape(len(by_columns), -1)
+    return values.reshape(len(values), math.isqrt(values.shape[1]), -1).transpose(0, 2, 1)
+
+
+def primitive(by_columns: bytes) -> Complexes:
+    matrix: Complexes = primitives([by_columns])[0]
+    return matrix
 
 
 def _series_ohm(admittance: Complexes) -> Complexes:
-    n = len(admittance) // 2
-    return impedance_of(-admittance[:n, n:])
+    n = admittance.shape[-1] // 2
+    return impedance_of(-admittance[..., :n, n:])
 
 
 def impedance_of(y: Complexes) -> Complexes:
-    """The inverse. A mode that carries nothing, as in an ungrounded source, becomes large."""
-    if y.shape == (1, 1) and 0 < abs(y[0, 0]) < math.inf:
-        return np.asarray(1 / y, complex)
-    with suppress(np.linalg.LinAlgError):
-        z_ohm = np.asarray(np.linalg.inv(y), complex)
-        if abs(z_ohm).max() * abs(y).max() < MAX_IMPEDANCE_SPREAD:
+    """The inverse of a matrix, or of each in a stack.
+
+    A mode that carries nothing, as in an ungrounded source, becomes large.
+    """
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        z_ohm = np.asarray(1 / y if y.shape[-1] == 1 else np.linalg.inv(y), complex)
+        spread = abs(z_ohm).max(axis=(-2, -1)) * abs(y).max(axis=(-2, -1))
+        if (spread < MAX_IMPEDANCE_SPREAD).all():
             return z_ohm
+    if y.ndim > 2:
+        return np.array([impedance_of(each) for each in y])
     left, siemens, right = np.linalg.svd(np.nan_to_num(y))
     siemens = siemens.clip(siemens[0] / MAX_IMPEDANCE_SPREAD or 1e-12)
     return np.asarray(right.conj().T / siemens @ left.conj().T, complex)

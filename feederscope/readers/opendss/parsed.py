@@ -3,7 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from itertools import repeat
+from typing import Any, Self, TypeAlias
 
 from feederscope.errors import InputError, listed
 from feederscope.files.problems import Problems
@@ -38,6 +39,15 @@ class Parsed:
     """Positions and powers after the engine's own load flow, where the model needs them."""
     _problems: Problems = field(default_factory=Problems)
     _remarks: dict[str, dict[str, None]] = field(default_factory=lambda: defaultdict(dict))
+
+    @classmethod
+    def of(cls, tables: dict[str, dict[str, list[Any]]], **fields: Any) -> Self:
+        """From what the child process gives, in which each class is a table of columns."""
+        records = {
+            kind: [*map(dict, map(zip, repeat(table), zip(*table.values(), strict=True)))]
+            for kind, table in tables.items()
+        }
+        return cls(records=records, **fields)
 
     @property
     def growth(self) -> float:

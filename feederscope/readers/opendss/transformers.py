@@ -76,7 +76,7 @@ def _as_separate_windings(parsed: Parsed, record: Record) -> None:
         parsed.refuse(record, f"an AutoTrans must be {needs}")
         return
     _refer_to_terminals(record)
-    record["conns"][0] = 0
+    record["conns"] = [0, *record["conns"][1:]]
     record["buses"] = [".".join(bus.split(".")[: phases + 1]) for bus in record["buses"]]
     record["conductors"] = phases + 1
 

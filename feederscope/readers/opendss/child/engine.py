@@ -1,6 +1,5 @@
 """The few calls that we need of the DSS-Extensions engine, through its C interface."""
 
-from array import array
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeAlias
@@ -21,7 +20,10 @@ history: list[str] = []
 """Every command that the engine has taken."""
 
 _CONTEXT = lib.ctx_Get_Prime()
-_DIMENSIONS = ffi.new("int32_t[4]")
+# Where the engine puts an array and its dimensions. It reuses or frees the one before.
+_DOUBLES, _INTEGERS, _WORDS = (
+    (ffi.new(kind), ffi.new("int32_t[4]")) for kind in ("double**", "int32_t**", "char***")
+)
 
 
 def start(scratch: str) -> None:
@@ -34,10 +36,14 @@ def start(scratch: str) -> None:
     lib.DSS_Set_DataPath(scratch.encode())
 
 
-def run(command: str) -> str:
+def run(command: str) -> None:
     lib.Text_Set_Command(command.encode(errors="replace"))
     _check()
     history.append(command)
+
+
+def ask(command: str) -> str:
+    run(command)
     return text(lib.Text_Get_Result())
 
 
@@ -62,7 +68,7 @@ def _check() -> None:
 
 
 def option(name: str) -> str:
-    return run(f"get {name}").strip().lower()
+    return ask(f"get {name}").strip().lower()
 
 
 def controls_on() -> bool:
@@ -77,32 +83,31 @@ def text(pointer: Any) -> str:
     return str(ffi.string(pointer).decode(errors="replace")) if pointer else ""
 
 
-def floats(getter: Callable[..., None], *arguments: Any) -> "array[float]":
-    result = ffi.new("double**")
-    _DIMENSIONS[0] = _DIMENSIONS[1] = 0
-    getter(result, _DIMENSIONS, *arguments)
-    values = array("d", ffi.buffer(result[0], 8 * _DIMENSIONS[0])[:] if result[0] else b"")
-    lib.DSS_Dispose_PDouble(result)
-    return values
+def doubles(getter: Callable[..., None], *arguments: Any) -> bytes:
+    """An array of doubles, as it lies in memory."""
+    values, count = _fetch(_DOUBLES, getter, arguments)
+    return ffi.buffer(values, 8 * count)[:] if count else b""
 
 
 def integers(getter: Callable[..., None], *arguments: Any) -> list[int]:
-    result = ffi.new("int32_t**")
-    _DIMENSIONS[0] = _DIMENSIONS[1] = 0
-    getter(result, _DIMENSIONS, *arguments)
-    values = [result[0][i] for i in range(_DIMENSIONS[0])]
-    lib.DSS_Dispose_PInteger(result)
-    return values
+    values, count = _fetch(_INTEGERS, getter, arguments)
+    return ffi.unpack(values, count) if count else []
 
 
 def words(getter: Callable[..., None], *arguments: Any) -> list[str]:
     """An array of names, in lower case."""
-    result = ffi.new("char***")
-    _DIMENSIONS[0] = _DIMENSIONS[1] = 0
-    getter(result, _DIMENSIONS, *arguments)
-    values = [text(result[0][i]).lower() for i in range(_DIMENSIONS[0])]
-    lib.DSS_Dispose_PPAnsiChar(result, _DIMENSIONS[1])
-    return values
+    values, count = _fetch(_WORDS, getter, arguments)
+    if not count:
+        return []
+    found = [ffi.string(each) if each else b"" for each in ffi.unpack(values, count)]
+    return b"\0".join(found).decode(errors="replace").lower().split("\0")
+
+
+def _fetch(buffer: tuple[Any, Any], getter: Callable[..., None], arguments: Any) -> tuple[Any, int]:
+    result, dimensions = buffer
+    dimensions[0] = 0  # a getter with nothing to give may leave it as it is
+    getter(result, dimensions, *arguments)
+    return result[0], dimensions[0]
 
 
 @cache
@@ -146,7 +151,8 @@ def objects(kind: str) -> list[Handle]:
     """Every object of a class, enabled or not, in order of definition."""
     index = classes().index(kind) + 1
     handles = lib.Obj_GetListPointer(_CONTEXT, index)
-    return [handles[i] for i in range(lib.Obj_GetCount(_CONTEXT, index))]
+    count = lib.Obj_GetCount(_CONTEXT, index)
+    return ffi.unpack(handles, count) if count else []
 
 
 def name(handle: Handle) -> str:

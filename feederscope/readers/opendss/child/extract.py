@@ -1,22 +1,14 @@
-"""Copies the engine's objects into plain dictionaries, in full precision."""
+"""Copies the engine's objects into plain tables, in full precision."""
 
-from collections.abc import Callable
-from functools import cache
+from array import array
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from . import engine
-from .engine import Handle, lib
+from .engine import Handle, ffi, lib
 
-Record = dict[str, Any]
-
-_READERS: dict[str, Callable[[Handle, int], Any]] = {
-    "": lib.Obj_GetFloat64,
-    "int": lib.Obj_GetInt32,
-    "word": lambda *at: engine.text(lib.Obj_GetAsString(*at)).lower(),
-    "floats": lambda *at: engine.floats(lib.Obj_GetFloat64Array, *at),
-    "ints": lambda *at: engine.integers(lib.Obj_GetInt32Array, *at),
-    "words": lambda *at: engine.words(lib.Obj_GetStringArray, *at),
-}
+Table = dict[str, list[Any]]
+"""The objects of one class: a column for each property, and a row for each object."""
 
 _SHAPES = "daily:word yearly:word duty:word"
 _SWITCHING = "switchedobj:word switchedterm:int"
@@ -91,133 +83,188 @@ _SKIN_EFFECT_HZ = 1000.0
 """From here on, the engine takes a wire's radius and internal inductance in place of its GMR."""
 
 
-def records() -> dict[str, list[Record]]:
+def tables() -> dict[str, Table]:
     """Every object that may matter, by class. It leaves the engine's circuit changed."""
-    kinds = (*engine.circuit_classes(), *_LIBRARY)
-    found = {kind: [_state(kind, handle) for handle in engine.objects(kind)] for kind in kinds}
+    found = {kind: _state(kind) for kind in (*engine.circuit_classes(), *_LIBRARY)}
     _add_admittances(found)  # which also brings each device's output up to date
-    for kind in kinds:
-        if kind in _PROPERTIES and found[kind]:
-            _add_properties(kind, found[kind])
-    for handle, record in zip(engine.objects("pvsystem"), found["pvsystem"], strict=True):
-        record |= pv_output(handle)
+    for kind, table in found.items():
+        if kind in _PROPERTIES and table["name"]:
+            _add_properties(kind, table)
+    found["pvsystem"] |= pv_outputs()
     _add_forming_admittances(found)
     _add_harmonic_admittances(found)
     _add_requested_kvar(found["pvsystem"])
     return found
 
 
-def _state(kind: str, handle: Handle) -> Record:
-    record: Record = {"name": f"{kind}.{engine.name(handle)}"}
-    names = engine.properties(kind)
-    if kind not in _LIBRARY:
-        record["enabled"] = lib.Obj_GetInt32(handle, names.index("enabled") + 1)
-    if "bus1" in names or "buses" in names:
-        record |= _connections(handle)
-    return record
+def names(kind: str) -> list[str]:
+    return [f"{kind}.{engine.name(handle)}" for handle in engine.objects(kind)]
 
 
-def _add_properties(kind: str, found: list[Record]) -> None:
-    read = reader(kind, _PROPERTIES[kind])
-    for handle, record in zip(engine.objects(kind), found, strict=True):
-        record |= read(handle)
-        if "taps" in record:
-            record["windings"] = _windings(kind, handle)
-        if kind in _WITH_HISTORY:
-            record["given"] = _given(kind, handle)
+def rows(table: Table) -> list[dict[str, Any]]:
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
 
 
-@cache
-def reader(kind: str, wanted: str) -> Callable[[Handle], Record]:
-    """Reads the properties in a list of `name:form`, as far as the class has them."""
+def _state(kind: str) -> Table:
+    table: Table = {"name": names(kind)}
+    if kind not in _LIBRARY and table["name"]:
+        table |= read(kind, "enabled:int")
+        if {"bus1", "buses"} & {*engine.properties(kind)}:
+            table |= _connections(engine.objects(kind))
+    return table
+
+
+def _add_properties(kind: str, table: Table) -> None:
+    table |= read(kind, _PROPERTIES[kind])
+    if "taps" in table:
+        table["windings"] = _windings(kind, [*map(len, table["buses"])])
+    if kind in _WITH_HISTORY:
+        table["given"] = _given(kind)
+
+
+def read(kind: str, wanted: str) -> Table:
+    """The properties in a list of `name:form`, as far as the class has them."""
+    if not (handles := engine.objects(kind)):
+        return {}
     index = {name: k for k, name in enumerate(engine.properties(kind), start=1)}
-    fields = [field.partition(":") for field in wanted.split()]
-    plan = [(name, _READERS[form], index[name]) for name, _, form in fields if name in index]
-    return lambda handle: {name: read(handle, k) for name, read, k in plan}
+    fields = (field.partition(":") for field in wanted.split())
+    batch = ffi.new("void*[]", handles), len(handles)
+    return {name: _column(form, *batch, index[name]) for name, _, form in fields if name in index}
 
 
-def _connections(handle: Handle) -> Record:
-    buses = engine.words(lib.Alt_CE_Get_BusNames, handle)
-    conductors = lib.Alt_CE_Get_NumConductors(handle)
+def _column(form: str, handles: Sequence[Handle], count: int, index: int) -> list[Any]:
+    match form:
+        case "":
+            return array("d", engine.doubles(lib.Batch_GetFloat64, handles, count, index)).tolist()
+        case "int":
+            return engine.integers(lib.Batch_GetInt32, handles, count, index)
+        case "word":
+            return engine.words(lib.Batch_GetAsString, handles, count, index)
+        case "floats":
+            found = [engine.doubles(lib.Obj_GetFloat64Array, each, index) for each in handles]
+            return _shared(found, lambda values: array("d", values))
+        case "ints":
+            return [engine.integers(lib.Obj_GetInt32Array, each, index) for each in handles]
+    return [engine.words(lib.Obj_GetStringArray, each, index) for each in handles]
+
+
+def _shared(column: list[Any], convert: Callable[[Any], Any]) -> list[Any]:
+    """A converted column in which equal values are one object, so that it is quick to send."""
+    converted = {value: convert(value) for value in set(column)}
+    return [converted[value] for value in column]
+
+
+def _connections(handles: list[Handle]) -> Table:
+    buses = [engine.words(lib.Alt_CE_Get_BusNames, handle) for handle in handles]
+    conductors = [*map(lib.Alt_CE_Get_NumConductors, handles)]
     return {
         "buses": buses,
-        "phases": lib.Alt_CE_Get_NumPhases(handle),
+        "phases": [*map(lib.Alt_CE_Get_NumPhases, handles)],
         "conductors": conductors,
-        "open": [
-            (terminal, conductor)
-            for terminal in range(len(buses))
-            for conductor in range(conductors)
-            if lib.Alt_CE_IsOpen(handle, terminal + 1, conductor + 1)
-        ],
+        "open": [*map(_open_conductors, handles, map(len, buses), conductors)],
     }
 
 
-def _windings(kind: str, handle: Handle) -> list[Record]:
-    read, selector = reader(kind, _WINDING_PROPERTIES), engine.properties(kind).index("wdg") + 1
-    windings = []
-    for number in range(1, lib.Alt_CE_Get_NumTerminals(handle) + 1):
-        lib.Obj_SetInt32(handle, selector, number, 0)
-        windings.append(read(handle))
-    return windings
+def _open_conductors(handle: Handle, terminals: int, conductors: int) -> list[tuple[int, int]]:
+    return [
+        (terminal, conductor)
+        for terminal in range(terminals)
+        for conductor in range(conductors)
+        if lib.Alt_CE_IsOpen(handle, terminal + 1, conductor + 1)
+    ]
 
 
-def _given(kind: str, handle: Handle) -> list[str]:
-    """The properties that the script set, the latest last."""
-    turns = lib.Obj_GetPropSeqPtr(handle)
-    order = [(turns[i], name) for i, name in enumerate(engine.properties(kind), start=1)]
-    return [name for turn, name in sorted(order) if turn]
+def _windings(kind: str, counts: list[int]) -> list[tuple[dict[str, Any], ...]]:
+    """Each transformer's windings. The engine tells these properties only of the chosen one."""
+    handles, selector = engine.objects(kind), engine.properties(kind).index("wdg") + 1
+    lib.Batch_BeginEdit(handles, len(handles))
+    by_number = []
+    for number in range(1, max(counts) + 1):
+        for handle, count in zip(handles, counts, strict=True):
+            lib.Obj_SetInt32(handle, selector, min(number, count), 0)
+        table = read(kind, _WINDING_PROPERTIES)
+        by_number.append(rows(table))
+    lib.Batch_EndEdit(handles, len(handles), 1)
+    return [each[:count] for each, count in zip(zip(*by_number, strict=True), counts, strict=True)]
 
 
-def pv_output(handle: Handle) -> Record:
-    lib.PVSystems_Set_Name(engine.name(handle).encode())
-    return {"output_kw": lib.PVSystems_Get_kW(), "output_kvar": lib.PVSystems_Get_kvar()}
+def _given(kind: str) -> list[tuple[str, ...]]:
+    """The properties of each object that the script set, the latest last."""
+    properties = engine.properties(kind)
+
+    def in_order(turns: bytes) -> tuple[str, ...]:
+        order = sorted(zip(array("i", turns), properties, strict=True))
+        return tuple(name for turn, name in order if turn)
+
+    pointers = map(lib.Obj_GetPropSeqPtr, engine.objects(kind))
+    return _shared([ffi.buffer(each + 1, 4 * len(properties))[:] for each in pointers], in_order)
 
 
-def _add_requested_kvar(pv_systems: list[Record]) -> None:
+def pv_outputs() -> Table:
+    table: Table = {"output_kw": [], "output_kvar": []}
+    for handle in engine.objects("pvsystem"):
+        lib.PVSystems_Set_Name(engine.name(handle).encode())
+        table["output_kw"].append(lib.PVSystems_Get_kW())
+        table["output_kvar"].append(lib.PVSystems_Get_kvar())
+    return table
+
+
+def _add_requested_kvar(pv_systems: Table) -> None:
     """The engine tells a PV system's kvar only after its limits, so we lift them."""
     lifted = "kva=1e12 kvarmax=1e12 kvarmaxabs=1e12 %pminnovars=-1 %pminkvarmax=-1"
-    for handle, record in zip(engine.objects("pvsystem"), pv_systems, strict=True):
-        if record["enabled"] and "kvar" in record["given"]:
-            engine.run(f'edit "{record["name"]}" {lifted} varfollowinverter=no')
-            record |= reader("pvsystem", "kvar")(handle)
+    for k, handle in enumerate(engine.objects("pvsystem")):
+        if pv_systems["enabled"][k] and "kvar" in pv_systems["given"][k]:
+            engine.run(f'edit "{pv_systems["name"][k]}" {lifted} varfollowinverter=no')
+            index = engine.properties("pvsystem").index("kvar") + 1
+            pv_systems["kvar"][k] = lib.Obj_GetFloat64(handle, index)
 
 
-def _add_admittances(found: dict[str, list[Record]]) -> None:
-    """Each element's primitive admittance matrix when it is in service, by columns."""
-    wanted = [
-        (handle, record)
-        for kind in _WITH_ADMITTANCE
-        for handle, record in zip(engine.objects(kind), found[kind], strict=True)
-        if record["enabled"] or kind == "line"
-    ]
-    for handle, record in wanted:
-        if not record["enabled"]:
-            lib.Obj_SetInt32(handle, engine.properties("line").index("enabled") + 1, 1, 0)
-        for terminal, conductor in record["open"]:
-            engine.run(f'close "{record["name"]}" {terminal + 1} {conductor + 1}')
+def _primitive(handle: Handle) -> bytes:
+    """An element's primitive admittance matrix, by columns."""
+    return engine.doubles(lib.Alt_CE_Get_YPrim, handle)
+
+
+def _add_admittances(found: dict[str, Table]) -> None:
+    """Each element's primitive matrix when it is in service. A disabled line has one too."""
+    wanted = []
+    for kind in _WITH_ADMITTANCE:
+        table = found[kind]
+        table["admittance"] = [None] * len(table["name"])
+        for k, handle in enumerate(engine.objects(kind)):
+            if not table["enabled"][k]:
+                if kind != "line":
+                    continue
+                lib.Obj_SetInt32(handle, engine.properties("line").index("enabled") + 1, 1, 0)
+            for terminal, conductor in table["open"][k]:
+                engine.run(f'close "{table["name"][k]}" {terminal + 1} {conductor + 1}')
+            wanted.append((table["admittance"], k, handle))
     engine.build_admittances()
-    for handle, record in wanted:
-        record["admittance"] = engine.floats(lib.Alt_CE_Get_YPrim, handle)
+    for column, k, handle in wanted:
+        column[k] = _primitive(handle)
 
 
-def _add_forming_admittances(found: dict[str, list[Record]]) -> None:
+def _add_forming_admittances(found: dict[str, Table]) -> None:
     """The same for inverters that form a grid."""
     for kind in ("pvsystem", "storage"):
-        for handle, record in zip(engine.objects(kind), found[kind], strict=True):
-            if record["enabled"] and record["controlmode"] == "gfm":
-                record["admittance"] = engine.floats(lib.Alt_CE_Get_YPrim, handle)
+        table = found[kind]
+        table["admittance"] = [
+            _primitive(handle) if table["enabled"][k] and table["controlmode"][k] == "gfm" else None
+            for k, handle in enumerate(engine.objects(kind))
+        ]
 
 
-def _add_harmonic_admittances(found: dict[str, list[Record]]) -> None:
+def _add_harmonic_admittances(found: dict[str, Table]) -> None:
     """The same at other orders: at one, or at many for a line that has a geometry."""
+    branches, shaped = [], []
+    for kind in ("vsource", "line"):
+        table = found[kind]
+        table["by_order"] = [[] for _ in table["name"]]
+        for k, handle in enumerate(engine.objects(kind)):
+            if table["admittance"][k] is not None:
+                branches.append((handle, table["by_order"][k]))
+            if kind == "line" and (table["geometry"][k] or table["spacing"][k]):
+                shaped.append(branches[-1])
     base_hz = lib.Solution_Get_Frequency()
-    branches = [
-        (handle, record)
-        for kind in ("vsource", "line")
-        for handle, record in zip(engine.objects(kind), found[kind], strict=True)
-        if "admittance" in record
-    ]
-    shaped = [(handle, r) for handle, r in branches if r.get("geometry") or r.get("spacing")]
     step = _SKIN_EFFECT_HZ / base_hz
     samples = [(order, order * base_hz) for order in _GEOMETRY_ORDERS if order != step]
     samples += [(step, _SKIN_EFFECT_HZ - 1e-6), (step, _SKIN_EFFECT_HZ)]
@@ -225,7 +272,6 @@ def _add_harmonic_admittances(found: dict[str, list[Record]]) -> None:
         if wanted := branches if order == _PROBE_ORDER else shaped:
             lib.Solution_Set_Frequency(hz)
             engine.build_admittances()
-            for handle, record in wanted:
-                admittance = engine.floats(lib.Alt_CE_Get_YPrim, handle)
-                record.setdefault("by_order", []).append((order, admittance))
+            for handle, by_order in wanted:
+                by_order.append((order, _primitive(handle)))
     lib.Solution_Set_Frequency(base_hz)

@@ -16,7 +16,7 @@ _PLAIN_PATH = re.compile(r"[\w /\\:.+#&-]+", re.ASCII)
 
 
 def names_a_file(statement: str) -> bool:
-    return bool(_FILE.search(statement))
+    return "file" in statement.lower() and bool(_FILE.search(statement))
 
 
 def read_script(path: Path) -> str:

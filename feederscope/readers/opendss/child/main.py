@@ -51,14 +51,14 @@ def _result(path: str, script: Script) -> dict[str, Any]:
 
 
 def _circuit(script: Script) -> dict[str, Any]:
-    """The fields of `Parsed`."""
+    """The fields of `Parsed`, with tables in place of its records."""
     _choose_frequency(script)
     engine.run("makebuslist")
     history = list(engine.history)
     fields: dict[str, Any] = {
         "name": engine.text(lib.Circuit_Get_Name()),
         "buses": [engine.describe_bus(bus) for bus in engine.buses()],
-        "records": extract.records(),
+        "tables": extract.tables(),
         "frequency_hz": lib.Solution_Get_Frequency(),
         "load_multiplier": lib.Solution_Get_LoadMult(),
         "generator_multiplier": lib.Solution_Get_GenMult(),
@@ -75,7 +75,7 @@ def _circuit(script: Script) -> dict[str, Any]:
         "places": script.places,
         "notes": script.notes,
     }
-    if replay.is_needed(fields["records"], fields["controls_on"], script.solves_with_controls):
+    if replay.is_needed(fields["tables"], fields["controls_on"], script.solves_with_controls):
         fields["settled"] = replay.settled(history)
     return fields
 
@@ -105,4 +105,4 @@ def _choose_frequency(script: Script) -> None:
 
 def _frequencies_hz() -> tuple[float, float]:
     """The circuit's base frequency, and its first source's."""
-    return float(engine.option("basefrequency")), float(engine.run("? vsource.source.frequency"))
+    return float(engine.option("basefrequency")), float(engine.ask("? vsource.source.frequency"))

@@ -5,12 +5,13 @@ and the powers that a dispatcher orders. Whatever else those load flows move is 
 """
 
 from contextlib import suppress
+from typing import Any
 
 from feederscope.errors import InputError
 
 from . import engine, extract
 from .engine import lib
-from .extract import Record
+from .extract import Table
 
 SOLVE_MARK = "! solve"
 """Stands in the engine's history where the script has a `Solve`."""
@@ -48,13 +49,14 @@ def _factors() -> dict[tuple[str, str], float]:
     }
 
 
-def is_needed(records: dict[str, list[Record]], controls_on: bool, was_solved: bool) -> bool:
+def is_needed(tables: dict[str, Table], controls_on: bool, was_solved: bool) -> bool:
     """Whether a control that we do not run decides anything. `was_solved`: with controls on."""
-    if any(record["dispmode"] in ("loadlevel", "price") for record in records["storage"]):
+    records = {kind: extract.rows(tables[kind]) for kind in (*_DISPATCHERS, *_LOCAL_CONTROLS)}
+    if {"loadlevel", "price"}.intersection(tables["storage"].get("dispmode", ())):
         return True
     theirs = [record for kind in _DISPATCHERS for record in records[kind]]
     theirs += [record for record in records["capcontrol"] if record["type"] == "follow"]
-    ordinary = {record["name"].partition(".")[2] for record in records["transformer"]}
+    ordinary = {name.partition(".")[2] for name in tables["transformer"]["name"]}
     theirs += [record for record in records["regcontrol"] if record["transformer"] not in ordinary]
     if controls_on and any(record["enabled"] for record in theirs):
         return True
@@ -64,7 +66,7 @@ def is_needed(records: dict[str, list[Record]], controls_on: bool, was_solved: b
     )
 
 
-def settled(history: list[str]) -> dict[str, Record] | None:
+def settled(history: list[str]) -> dict[str, dict[str, Any]] | None:
     """What controls may move, by element, after the script's solutions and one more.
 
     Each solution is a snapshot. None if the last one fails.
@@ -77,13 +79,13 @@ def settled(history: list[str]) -> dict[str, Record] | None:
             engine.run(command)
     if not _solve():
         return None
-    found = {}
-    for kind, wanted in _SETTLED.items():
-        for handle in engine.objects(kind):
-            found[f"{kind}.{engine.name(handle)}"] = extract.reader(kind, wanted)(handle)
-    for handle in engine.objects("pvsystem"):
-        found[f"pvsystem.{engine.name(handle)}"] = extract.pv_output(handle)
-    return found
+    tables = {kind: extract.read(kind, wanted) for kind, wanted in _SETTLED.items()}
+    tables["pvsystem"] = extract.pv_outputs()
+    return {
+        name: record
+        for kind, table in tables.items()
+        for name, record in zip(extract.names(kind), extract.rows(table), strict=True)
+    }
 
 
 def _solve() -> bool:

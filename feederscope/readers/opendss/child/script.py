@@ -4,19 +4,21 @@ Commands and options pass by a list of what is allowed, under their full names, 
 can reach the engine as something else.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from feederscope.errors import InputError, unknown
 
 from . import clock, engine, replay, versions, vocabulary
-from .files import Files, read_script
+from .files import Files, names_a_file, read_script
 from .properties import confined, needs_a_look
 from .syntax import Parameter, expand, named, parameters, statements
 from .variables import Variables
 
 MAX_PROBLEMS = 25
 MAX_REDIRECT_DEPTH = 50
+_NEW_OBJECT = re.compile(r"new[ \t]+(\w+\.[\w.-]+)(?:[ \t]+[\w%]|$)", re.ASCII | re.IGNORECASE)
 
 
 class Script:
@@ -40,6 +42,8 @@ class Script:
         self._skipping = False
         """Whether the object that `More` would edit is one that we leave out."""
         self._given_up = False
+        special = vocabulary.IGNORED_CLASSES | vocabulary.CLASSES_TO_CONFINE | versions.CLASSES
+        self._plain_classes = {*engine.classes()} - special
 
     def read(self, path: Path) -> None:
         if path.resolve() in self._open_files or len(self._open_files) > MAX_REDIRECT_DEPTH:
@@ -61,6 +65,10 @@ class Script:
 
     def _execute(self, statement: str) -> None:
         statement = self._variables.spelt_out(statement)
+        if name := self._plainly_defined(statement):
+            self.places[name], self._skipping = self._place, False
+            engine.run(statement)
+            return
         given = parameters(statement)
         if (first := next(given, None)) is None:
             return
@@ -76,6 +84,14 @@ class Script:
             self._more(given, statement)
         else:
             self._command(command, list(given))
+
+    def _plainly_defined(self, statement: str) -> str | None:
+        """The new object of a statement that needs no closer look, as nearly all do not."""
+        if (found := _NEW_OBJECT.match(statement)) and not names_a_file(statement):
+            name = found[1].lower()
+            if _kind(name) in self._plain_classes and name not in self.places:
+                return name
+        return None
 
     def _command(self, command: str, given: list[Parameter]) -> None:
         if command in ("redirect", "compile"):

@@ -45,8 +45,9 @@ def parameters(statement: str) -> Iterator[Parameter]:
 def statements(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines, less blank ones and comments. A block comment takes whole lines."""
     in_comment = False
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
-        statement = line.replace("\N{NO-BREAK SPACE}", " ").strip().strip("\x1a\ufeff")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
+    for number, line in enumerate(text.split("\n"), start=1):
+        statement = line.strip().strip("\x1a\ufeff")
         in_comment = in_comment or statement.startswith("/*")
         if in_comment:
             in_comment = "*/" not in statement
