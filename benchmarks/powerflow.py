@@ -6,6 +6,7 @@ import sys
 import tempfile
 from contextlib import redirect_stdout
 from dataclasses import replace
+from importlib.util import find_spec
 from io import StringIO
 
 import numpy as np
@@ -115,8 +116,12 @@ def side_by_side():
     )
 
 
-def whole_command(rounds=7):
-    """From the start of the process to its end. Ours also checks the model and writes tables."""
+def whole_command(rounds=15):
+    """From the start of the process to its end. Ours also checks the model and writes tables.
+
+    The two take turns, and each figure is a median. The first round is left out: it fills Python's
+    and Numba's caches, as an installation does. No converted model is kept between runs.
+    """
     with tempfile.TemporaryDirectory() as folder:
         commands = {
             "feederscope powerflow": ["-m", "feederscope", "powerflow", LARGEST, "--out", folder],
@@ -129,13 +134,20 @@ def whole_command(rounds=7):
         ["IEEE 8500-node, whole process", "Elapsed, s", "CPU time, s"],
         [[name, *(f"{each:.2f}" for each in figures)] for name, figures in rows],
     )
+    print("\nPYTHONDONTWRITEBYTECODE is unset for both, so both run from compiled modules.")
+    if find_spec("pandas"):
+        print("pandas is installed, and OpenDSSDirect.py imports it. That slows the peer's script.")
+        print("For a fair ratio, use an environment that has only feederscope's dependencies.")
 
 
 def process_seconds(words):
     """The elapsed time and the CPU time of a Python process and its children."""
-    before = os.times()
-    subprocess.run([sys.executable, *words], check=True, stdout=subprocess.DEVNULL)
-    *_, user, system, elapsed = np.subtract(os.times(), before)
+    settings = {key: os.environ[key] for key in os.environ.keys() - {"PYTHONDONTWRITEBYTECODE"}}
+    command, before = [sys.executable, *words], os.times()
+    elapsed, _ = seconds(
+        lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=settings)
+    )
+    *_, user, system, _ = np.subtract(os.times(), before)
     return elapsed, user + system
 
 

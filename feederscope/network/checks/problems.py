@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from itertools import combinations
 from typing import Literal, NamedTuple
 
@@ -11,13 +11,14 @@ import numpy as np
 
 from feederscope.errors import listed, unknown
 from feederscope.network.checks.der_ranges import range_problems
-from feederscope.network.model.bases import misfit, port_base_kv, split_phase_buses, voltage_bases
+from feederscope.network.model.bases import misfit, port_base_kv, split_phase_buses, supply_kv
 from feederscope.network.model.branches import Capacitor, Line, Transformer
 from feederscope.network.model.generation import Der
-from feederscope.network.model.graph import Node, fed_nodes, is_open, spanning_forest
+from feederscope.network.model.graph import fed_ends, is_open, spanning_forest
 from feederscope.network.model.network import Device, Network
-from feederscope.network.model.nodes import reported_name, terminals
+from feederscope.network.model.nodes import ends_of, reported_name, terminals
 from feederscope.network.model.wiring import PHASES, Port, phase_name
+from feederscope.numerics.arrays import Bools, owners_of, starts_of
 
 _DOUBTFUL_RATING = 1.12
 """Rated over nominal voltage, or the inverse. Taking one kind of kV for the other gives 1.73."""
@@ -39,7 +40,7 @@ class Problem(NamedTuple):
 
 def check_network(network: Network) -> list[Problem]:
     """Errors, which make results wrong or impossible, and then warnings."""
-    reached = fed_nodes(network, all_closed=True)
+    reached = fed_ends(network, all_closed=True)
     problems = [
         *_names(network),
         *_isolated_parts(network),
@@ -55,15 +56,17 @@ def check_network(network: Network) -> list[Problem]:
 
 
 def _names(network: Network) -> Iterator[Problem]:
-    buses = {bus.name for bus in network.buses}
-    names = [e.name for e in network.elements()] + [f"bus.{bus.name}" for bus in network.buses]
+    ends = ends_of(network)
+    names = [e.name for e in ends.elements] + [f"bus.{bus.name}" for bus in network.buses]
     for name, count in Counter(names).items():
         if count > 1:
             yield Problem("error", "duplicate_name", f"{name}: the name is used {count} times")
-    for element in network.elements():
-        for bus in {end.bus for end in terminals(element)} - buses:
-            message = str(unknown("bus", bus, buses).at(element.name))
-            yield Problem("error", "unknown_bus", message)
+    for k in np.flatnonzero(ends.terminal_bus >= ends.known_buses):
+        error = unknown(
+            "bus", ends.bus_names[ends.terminal_bus[k]], (b.name for b in network.buses)
+        )
+        element = ends.elements[ends.terminal_element[k]]
+        yield Problem("error", "unknown_bus", str(error.at(element.name)))
 
 
 def _isolated_parts(network: Network) -> Iterator[Problem]:
@@ -85,11 +88,14 @@ def _isolated_parts(network: Network) -> Iterator[Problem]:
             yield Problem("warning", "isolated", message, tuple(part))
 
 
-def _phases(network: Network, reached: set[Node]) -> Iterator[Problem]:
+def _phases(network: Network, reached: Bools) -> Iterator[Problem]:
+    ends = ends_of(network)
+    lacks = ~reached & np.isin(ends.number, PHASES) & np.isin(ends.bus, ends.bus[reached])
+    near = reached & np.isin(ends.bus, ends.bus[np.isin(ends.element, ends.element[lacks])])
     fed = defaultdict(set)
-    for bus, node in reached:
-        fed[bus].add(node)
-    for element in network.elements():
+    for k, node in zip(ends.bus[near].tolist(), ends.number[near].tolist(), strict=True):
+        fed[ends.bus_names[k]].add(node)
+    for element in (ends.elements[k] for k in np.unique(ends.element[lacks])):
         if isinstance(element, Line | Transformer) and is_open(element):
             continue
         # Of a branch's ends, the one with most phases is nearer the source.
@@ -105,22 +111,24 @@ def _phases(network: Network, reached: set[Node]) -> Iterator[Problem]:
             )
 
 
-def _switched_off(network: Network, reached: set[Node]) -> Iterator[Problem]:
-    dead = reached - fed_nodes(network)
-    if unsupplied := [
-        device.name
-        for device in network.devices()
-        if any((device.bus, node) in dead for node, _ in device.ports)
-    ]:
+def _switched_off(network: Network, reached: Bools) -> Iterator[Problem]:
+    ends = ends_of(network)
+    # A device lists the first node of each port, and then the second.
+    is_head = 2 * np.arange(len(reached)) < (ends.first[:-1] + ends.first[1:])[ends.element]
+    is_dead = is_head & reached & ~fed_ends(network)
+    cut_off = (ends.elements[k] for k in np.unique(ends.element[is_dead]))
+    if unsupplied := [element.name for element in cut_off if isinstance(element, Device)]:
         yield Problem("warning", "switched_off", f"open switches cut off {listed(unsupplied)}")
 
 
 def _voltage_levels(network: Network) -> Iterator[Problem]:
     base_kv = {bus.name: bus.base_kv for bus in network.buses}
     for line in network.lines:
-        ends = tuple(end.bus for end in line.terminals)
-        near, far = (base_kv.get(bus, 0.0) for bus in ends)
-        if near > 0 and far > 0 and misfit(near, far) > _DOUBTFUL_RATING and not is_open(line):
+        ends = line.terminals[0].bus, line.terminals[1].bus
+        near, far = base_kv.get(ends[0], 0.0), base_kv.get(ends[1], 0.0)
+        if near == far or is_open(line):
+            continue
+        if near > 0 and far > 0 and misfit(near, far) > _DOUBTFUL_RATING:
             message = (
                 f"{reported_name(line)}: joins buses of {near:.4g} and {far:.4g} kV to neutral"
             )
@@ -130,24 +138,29 @@ def _voltage_levels(network: Network) -> Iterator[Problem]:
 def rated_voltages(network: Network) -> Iterator[Problem]:
     """Devices and windings whose rating does not fit their bus. Such a model still solves."""
     base_kv = {bus.name: bus.base_kv for bus in network.buses}
-    split_phase = split_phase_buses(network)
-    supply_kv = voltage_bases(
-        network.sources, network.lines, network.transformers, network.capacitors
-    )
+    split_phase, supplied = split_phase_buses(network), supply_kv(network)
     for name, bus, ports, kv in _ratings(network):
-        if not ports or not base_kv.get(bus, 0) > 0 or (supply_kv and bus not in supply_kv):
+        if not ports or not base_kv.get(bus, 0) > 0 or (supplied and bus not in supplied):
             continue
         # A model may give a bus the base of another level, which is no fault of its devices.
-        per_base = port_base_kv(ports[0], 1.0, bus in split_phase)
-        levels_kv = (base_kv[bus], supply_kv.get(bus, base_kv[bus]))
-        nominal_kv = min((per_base * level for level in levels_kv), key=partial(misfit, kv))
-        if misfit(kv, nominal_kv) > _DOUBTFUL_RATING:
+        levels_kv = (base_kv[bus], supplied.get(bus, base_kv[bus]))
+        if nominal_kv := _unfitting_nominal_kv(kv, ports[0], levels_kv, bus in split_phase):
             yield Problem(
                 "warning",
                 "rated_voltage",
                 f"{name}: is rated {kv:.4g} kV where bus {bus} gives it {nominal_kv:.4g} kV",
                 (bus,),
             )
+
+
+@lru_cache(1024)
+def _unfitting_nominal_kv(
+    kv: float, port: Port, levels_kv: tuple[float, ...], is_split_phase: bool
+) -> float | None:
+    """The nominal voltage of a port that is nearest its rating, unless the two agree."""
+    per_base = port_base_kv(port, 1.0, is_split_phase)
+    nominal_kv = min((per_base * level for level in levels_kv), key=partial(misfit, kv))
+    return nominal_kv if misfit(kv, nominal_kv) > _DOUBTFUL_RATING else None
 
 
 def _ratings(network: Network) -> Iterator[tuple[str, str, tuple[Port, ...], float]]:
@@ -159,13 +172,19 @@ def _ratings(network: Network) -> Iterator[tuple[str, str, tuple[Port, ...], flo
 
 
 def _line_data(network: Network) -> Iterator[Problem]:
-    for line in network.lines:
-        name, self_ohm = reported_name(line), np.diagonal(line.z_ohm)
-        if (self_ohm.real < 0).any():
+    lines = network.lines
+    diagonals = [line.z_ohm.diagonal() for line in lines]
+    self_ohm, owner = np.concatenate([[], *diagonals]), owners_of(starts_of([*map(len, diagonals)]))
+    is_negative, largest_ohm = np.zeros(len(lines), bool), np.zeros(len(lines))
+    is_negative[owner[self_ohm.real < 0]] = True
+    np.fmax.at(largest_ohm, owner, abs(self_ohm))
+    for line, negative, ohm in zip(lines, is_negative.tolist(), largest_ohm.tolist(), strict=True):
+        name = reported_name(line)
+        if negative:
             yield _implausible(f"{name}: its resistance is negative")
         if line.length_km > MAX_LINE_KM:
             yield _implausible(f"{name}: is {line.length_km:.0f} km long; is the unit right?")
-        ohm_per_km = np.abs(self_ohm).max(initial=0) / (line.length_km or math.inf)
+        ohm_per_km = ohm / (line.length_km or math.inf)
         if ohm_per_km > MAX_OHM_PER_KM and not line.is_switch:
             yield _implausible(f"{name}: has {ohm_per_km:.0f} ohms a km; is the unit right?")
 

@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from feederscope.errors import InputError, unknown
+from feederscope.network.compiled.conductors import Conductors
 from feederscope.network.compiled.links import Role
 from feederscope.network.compiled.ports import Ports
 from feederscope.network.compiled.stamps import Stamper
 from feederscope.network.model import prime_movers
 from feederscope.network.model.branches import Line
 from feederscope.network.model.network import Element, Network
-from feederscope.network.model.nodes import Conductors, Nodes, terminals
+from feederscope.network.model.nodes import Nodes, terminals
 from feederscope.network.model.nominal import nominal_pu
 from feederscope.network.model.wiring import node_number
 from feederscope.numerics.arrays import Floats, Ints, owners_of, starts_of
@@ -30,24 +31,21 @@ class CircuitArrays:
         self.nodes = self.numbering.names[: self.numbering.visible]
         """The (bus, phase) of each node that results report."""
         self.base_volts = self.numbering.base_volts[: self.numbering.visible]
-        self.conductors = Conductors(network, self.numbering)
+        self.conductors = Conductors(self.numbering)
         self.ports = Ports(network, self.numbering, self.conductors)
         self.available_kw = prime_movers.Availability(network.ders)
         self.switches = [line for line in network.lines if line.is_switch and not line.part_of]
         self.der_index = {der.name: k for k, der in enumerate(network.ders)}
 
-        stamper = Stamper(self.numbering, self.conductors)
-        for index, element in enumerate(self.elements):
-            stamper.stamp(index, element)
-        self.links = stamper.builder.build()
+        stamper = Stamper(self.numbering)
+        self.links = stamper.builder.build(self.numbering, self.conductors)
         self.unknowns = self.numbering.count + self.links.stiff
         self.port_incidence = self.ports.incidence(self.unknowns)
         self._closed = np.array(stamper.closed)
         self.contacts = dict(stamper.contacts)
-        self.contact_ends = np.full((len(stamper.closed), 2), -1)
-        self.contact_ends[list(stamper.contact_ends)] = np.reshape(
-            [*stamper.contact_ends.values()], (-1, 2)
-        )
+        ends = stamper.contact_end
+        self.contact_ends = np.stack([self.numbering.of_end[ends], self.conductors.of_end[ends]], 1)
+        """The node and conductor at each contact of a line with charging."""
         self._index_sources(stamper)
         self._index_taps(stamper)
         fixed = [(load.fixed_kw, load.fixed_kvar) for load in network.loads for _ in load.ports]

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederscope.errors import InputError
+from feederscope.network.compiled.conductors import Conductors
 from feederscope.network.model.network import Network
-from feederscope.network.model.nodes import Conductors, Nodes
+from feederscope.network.model.nodes import Nodes
 from feederscope.numerics.arrays import Floats, Ints, owners_of, starts_of
 from feederscope.numerics.sparse import Sparse, from_entries
 
@@ -17,25 +18,25 @@ class Ports:
 
     def __init__(self, network: Network, nodes: Nodes, conductors: Conductors) -> None:
         self.devices = network.devices()
-        for device in self.devices:
-            if not device.ports or any(a == b for a, b in device.ports) or not device.kv > 0:
-                raise InputError(f"{device.name}: it needs a rated voltage and two distinct nodes")
         self.device_index = {device.name: k for k, device in enumerate(self.devices)}
         self.names = np.array([device.name for device in self.devices], object)
         self.starts = starts_of([len(device.ports) for device in self.devices])
         self.device = owners_of(self.starts)
         self.count = len(self.device)
-        ends = [
-            (node, conductors.find(device.name, 0, node))
-            for device in self.devices
-            for port in device.ports
-            for node in (nodes.find(device.bus, port[0]), nodes.find(device.bus, port[1]))
-        ]
-        table = np.array(ends, np.int64).reshape(-1, 4).T.copy()
-        self.head, self.head_conductor, self.tail, self.tail_conductor = table
+        sizes, volts = np.diff(self.starts), 1e3 * np.array([device.kv for device in self.devices])
+        # Devices are the last elements, and each lists its ports' heads and then their tails.
+        first = nodes.ends.first[len(nodes.ends.elements) - len(self.devices) : -1]
+        head = (first - self.starts[:-1])[self.device] + np.arange(self.count)
+        tail = head + sizes[self.device]
+        self.head, self.head_conductor = nodes.of_end[head], conductors.of_end[head]
+        self.tail, self.tail_conductor = nodes.of_end[tail], conductors.of_end[tail]
+        is_faulty = (sizes == 0) | ~(volts > 0)
+        is_faulty[self.device[self.head == self.tail]] = True
+        if is_faulty.any():
+            name = self.names[is_faulty.argmax()]
+            raise InputError(f"{name}: it needs a rated voltage and two distinct nodes")
         self.node: Ints = np.maximum(self.head, self.tail)
         """One node of each port that is not ground."""
-        volts = 1e3 * np.array([device.kv for device in self.devices])
         self.rated_pu: Floats = volts[self.device] / nodes.base_volts[self.node]
         kinds = (network.loads, network.ders, network.generators, network.machines)
         edges = self.starts[starts_of([len(kind) for kind in kinds])].tolist()

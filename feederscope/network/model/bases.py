@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 
 from feederscope.network.model.branches import Capacitor, Line, Source, Transformer, Winding
-from feederscope.network.model.network import Network
+from feederscope.network.model.network import Network, once_per_network
 from feederscope.network.model.wiring import Port
 
 _Link = tuple[str, str, float]
@@ -36,6 +36,12 @@ def voltage_bases(
     return fed | _spread(stray, links) if stray else fed
 
 
+@once_per_network
+def supply_kv(network: Network) -> Mapping[str, float]:
+    """The `voltage_bases` of a whole network."""
+    return voltage_bases(network.sources, network.lines, network.transformers, network.capacitors)
+
+
 def split_phase_buses(network: Network) -> set[str]:
     """The buses behind a centre-tapped winding, whose two legs are in antiphase."""
     centre_tapped = {
@@ -49,7 +55,7 @@ def split_phase_buses(network: Network) -> set[str]:
 
 def port_base_kv(port: Port, bus_base_kv: float, split_phase: bool = False) -> float:
     """The nominal voltage across two nodes of a bus."""
-    if not all(1 <= node <= 3 for node in port):
+    if not (1 <= port[0] <= 3 and 1 <= port[1] <= 3):
         return bus_base_kv
     return bus_base_kv * (2.0 if split_phase else math.sqrt(3))
 
@@ -68,6 +74,8 @@ def _line_links(lines: Iterable[Line]) -> Iterator[_Link]:
 
 
 def _spread(known: Mapping[str, float], links: Iterable[_Link]) -> dict[str, float]:
+    if not known:
+        return {}
     neighbours = defaultdict(list)
     for first, second, ratio in links:
         neighbours[first].append((second, ratio))

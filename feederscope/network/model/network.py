@@ -3,9 +3,11 @@
 An element's name is `kind.name` in lower case. Elements name their buses without `bus.`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from functools import wraps
+from typing import TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
 
 from feederscope.network.model.branches import Capacitor, Line, Source, Transformer
 from feederscope.network.model.controls import CapacitorControl, RegulatorControl
@@ -15,6 +17,7 @@ from feederscope.network.model.spectra import HarmonicCurrent, Spectrum
 
 Device: TypeAlias = Load | Der | Generator | InductionMachine
 Element: TypeAlias = Source | Line | Transformer | Capacitor | Device
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +30,7 @@ class Bus:
     """Made by a reader, such as the midpoint that carries a distributed load; not reported."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class Network:
     name: str
     buses: tuple[Bus, ...]
@@ -80,3 +83,16 @@ class Network:
         yield from self.transformers
         yield from self.capacitors
         yield from self.devices()
+
+
+def once_per_network(find: Callable[[Network], T]) -> Callable[[Network], T]:
+    """Keep a function's result for as long as its network lives. No caller may change it."""
+    found = WeakKeyDictionary[Network, T]()
+
+    @wraps(find)
+    def kept(network: Network) -> T:
+        if network not in found:
+            found[network] = find(network)
+        return found[network]
+
+    return kept

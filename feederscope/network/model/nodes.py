@@ -1,16 +1,16 @@
-"""Numbering of nodes, and of the conductors by which elements reach them."""
+"""Numbering of nodes, and of the ends by which elements reach them."""
 
-from collections import defaultdict
-from collections.abc import Iterator
 from functools import lru_cache
+from itertools import chain
+from types import UnionType
 
 import numpy as np
 
 from feederscope.errors import InputError, unknown
 from feederscope.network.model.branches import Capacitor, Line, Source, Transformer
-from feederscope.network.model.network import Element, Network
+from feederscope.network.model.network import Element, Network, once_per_network
 from feederscope.network.model.wiring import GROUND, Port, Terminal, phase_name
-from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.arrays import Bools, Floats, Ints, owners_of, starts_of
 
 BASE_KVA = 100.0
 """The power base of one phase. Each node's voltage base is its bus's, line to neutral."""
@@ -20,28 +20,73 @@ EARTH = -1
 
 
 def terminals(element: Element) -> tuple[Terminal, ...]:
-    """Each end of an element, with the nodes that it uses there."""
-    match element:
-        case Line():
-            return element.terminals
-        case Source():
-            back = element.return_terminal
-            return (element.terminal, back) if back else (element.terminal,)
-        case Transformer():
-            return tuple(_terminal(winding.bus, winding.ports) for winding in element.windings)
-        case Capacitor(return_bus=str(far_bus)):
-            near, far = zip(*element.ports, strict=True)
-            return Terminal(element.bus, near), Terminal(far_bus, far)
-    return (_terminal(element.bus, element.ports),)
+    """Each terminal of an element. One with ports has their first nodes, and then their second."""
+    if isinstance(element, Line):
+        return element.terminals
+    if isinstance(element, Transformer):
+        return tuple([Terminal(winding.bus, _nodes(winding.ports)) for winding in element.windings])
+    if isinstance(element, Source):
+        back = element.return_terminal
+        return (element.terminal, back) if back else (element.terminal,)
+    if isinstance(element, Capacitor) and element.return_bus is not None:
+        near, far = zip(*element.ports, strict=True)
+        return Terminal(element.bus, near), Terminal(element.return_bus, far)
+    return (Terminal(element.bus, _nodes(element.ports)),)
 
 
 @lru_cache(4096)
-def _ends(ports: tuple[Port, ...]) -> tuple[int, ...]:
+def _nodes(ports: tuple[Port, ...]) -> tuple[int, ...]:
     return (*(port[0] for port in ports), *(port[1] for port in ports))
 
 
-def _terminal(bus: str, ports: tuple[Port, ...]) -> Terminal:
-    return Terminal(bus, _ends(ports))
+class Ends:
+    """The `terminals` of all elements as arrays, with an entry for each node that they list.
+
+    It takes any model, even one that cannot be compiled. Get it from `ends_of`.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.elements = list(network.elements())
+        by_element = [*map(terminals, self.elements)]
+        buses = [terminal.bus for each in by_element for terminal in each]
+        numbers = [terminal.nodes for each in by_element for terminal in each]
+        known = dict.fromkeys([bus.name for bus in network.buses])
+        self.known_buses = len(known)
+        self.bus_names = [*(known | dict.fromkeys(buses))]
+        """The network's buses, and then any unknown ones that its elements name."""
+        self.bus_index = {name: k for k, name in enumerate(self.bus_names)}
+
+        self.terminal_starts = starts_of([*map(len, by_element)])
+        """Each element's first terminal, among all terminals."""
+        self.terminal_element = owners_of(self.terminal_starts)
+        self.terminal_bus: Ints = np.array([self.bus_index[bus] for bus in buses], np.int64)
+        self.starts = starts_of([*map(len, numbers)])
+        """Each terminal's first end."""
+        self.first: Ints = self.starts[self.terminal_starts]
+        """Each element's first end."""
+
+        self.among_terminals = owners_of(self.starts)
+        self.element: Ints = self.terminal_element[self.among_terminals]
+        self.terminal: Ints = self.among_terminals - self.terminal_starts[self.element]
+        """Counted from 0 within its element."""
+        self.bus: Ints = self.terminal_bus[self.among_terminals]
+        self.number: Ints = np.fromiter(chain.from_iterable(numbers), np.int64)
+        self._types = [*map(type, self.elements)]
+
+    def is_of(self, kind: type | UnionType) -> Bools:
+        """Whether each end belongs to an element of this class."""
+        fits = {each: issubclass(each, kind) for each in set(self._types)}
+        return np.array([fits[each] for each in self._types], bool)[self.element]
+
+    def label_nodes(self, bus: Ints) -> Ints:
+        """A label for each end's node, counted from 0 in the order of `bus` and then of number."""
+        numbers, rank = np.unique(self.number, return_inverse=True)
+        return np.unique(bus * len(numbers) + rank, return_inverse=True)[1]
+
+
+@once_per_network
+def ends_of(network: Network) -> Ends:
+    return Ends(network)
 
 
 class Nodes:
@@ -50,17 +95,32 @@ class Nodes:
     def __init__(self, network: Network) -> None:
         self.buses = sorted(network.buses, key=lambda bus: bus.hidden)
         self.bus_index = {bus.name: k for k, bus in enumerate(self.buses)}
-        used = self._numbers_in_use(network)
-        pairs = [(bus.name, number) for bus in self.buses for number in sorted(used[bus.name])]
-        self.index = {pair: k for k, pair in enumerate(pairs)}
-        self.count = len(pairs)
-        self.bus: Ints = np.array([self.bus_index[bus] for bus, _ in pairs], np.int64)
-        self.number: Ints = np.array([number for _, number in pairs], np.int64)
+        self.ends = ends = ends_of(network)
+        self.terminal_bus = self._buses_of_terminals()
+        """The bus at each terminal of `ends`."""
+        bus, is_node = self.terminal_bus[ends.among_terminals], ends.number != GROUND
+        labels = ends.label_nodes(bus)[is_node]
+        _, first, node = np.unique(labels, return_index=True, return_inverse=True)
+        self.of_end: Ints = np.full(len(bus) + 1, EARTH)
+        """The node at each of `ends`, and last ground for no end."""
+        self.of_end[:-1][is_node] = node
+
+        self.count = len(first)
+        self.bus: Ints = bus[is_node][first]
+        self.number: Ints = ends.number[is_node][first]
         self.bus_starts: Ints = np.searchsorted(self.bus, np.arange(len(self.buses) + 1))
-        self.base_volts: Floats = 1e3 * np.array([bus.base_kv for bus in self.buses])[self.bus]
-        self.names = [(bus, phase_name(number)) for bus, number in pairs]
-        self.bus_name, self.phase_name = np.array(self.names, object).reshape(-1, 2).T
-        self.visible = sum(not self.buses[bus].hidden for bus in self.bus)
+        self.bus_base_volts: Floats = 1e3 * np.array([bus.base_kv for bus in self.buses], float)
+        self.base_volts: Floats = self.bus_base_volts[self.bus]
+        self.visible = int(self.bus_starts[sum(not bus.hidden for bus in self.buses)])
+
+        numbers = self.number.tolist()
+        letters = {number: phase_name(number) for number in set(numbers)}
+        self.bus_name = np.array([bus.name for bus in self.buses], object)[self.bus]
+        self.phase_name = np.array([letters[number] for number in numbers], object)
+        self.names: list[tuple[str, str]] = [*zip(self.bus_name, self.phase_name, strict=True)]
+        self.index = {pair: k for k, pair in enumerate(zip(self.bus_name, numbers, strict=True))}
+        if unbased := dict.fromkeys(self.bus_name[~(self.base_volts > 0)]):
+            raise InputError(*(f"bus.{name}: it has no base voltage" for name in unbased))
 
     def find(self, bus: str, number: int) -> int:
         return EARTH if number == GROUND else self.index[bus, number]
@@ -69,56 +129,14 @@ class Nodes:
         k = self.bus_index[bus]
         return range(self.bus_starts[k], self.bus_starts[k + 1])
 
-    def _numbers_in_use(self, network: Network) -> dict[str, set[int]]:
-        used: dict[str, set[int]] = defaultdict(set)
-        for element in network.elements():
-            for bus, numbers in terminals(element):
-                if bus not in self.bus_index:
-                    raise unknown("bus", bus, self.bus_index).at(element.name)
-                used[bus].update(numbers)
-        for numbers_of_bus in used.values():
-            numbers_of_bus.discard(GROUND)
-        unbased = [bus.name for bus in self.buses if used[bus.name] and not bus.base_kv > 0]
-        if unbased:
-            raise InputError(*(f"bus.{name}: it has no base voltage" for name in unbased))
-        return used
-
-
-class Conductors:
-    """Where a current can be measured: one for each node at each terminal of each element.
-
-    The halves of a line around a hidden bus count as one element, with its two outer ends.
-    """
-
-    def __init__(self, network: Network, nodes: Nodes) -> None:
-        self._nodes = nodes
-        self._index: dict[tuple[str, int, int], int] = {}
-        self._of_element: dict[str, list[int]] = defaultdict(list)
-        for key in self._keys(network):
-            if key not in self._index:
-                self._of_element[key[0]].append(len(self._index))
-                self._index[key] = len(self._index)
-        self.count = len(self._index)
-        self.element = np.array([key[0] for key in self._index], object)
-        self.terminal: Ints = np.array([key[1] for key in self._index], np.int64)
-        self.node: Ints = np.array([key[2] for key in self._index], np.int64)
-
-    def find(self, element: str, terminal: int, node: int) -> int:
-        """The index, or -1 where nothing is measured: ground, or a hidden end."""
-        return self._index.get((element, terminal, node), -1)
-
-    def of(self, element: str, terminal: int | None = None) -> list[int]:
-        found = self._of_element.get(element, [])
-        return [k for k in found if terminal is None or self.terminal[k] == terminal]
-
-    def _keys(self, network: Network) -> Iterator[tuple[str, int, int]]:
-        for element in network.elements():
-            is_line = isinstance(element, Line)
-            for terminal, (bus, numbers) in enumerate(terminals(element)):
-                for number in numbers:
-                    node = self._nodes.find(bus, number)
-                    if node != EARTH and not (is_line and node >= self._nodes.visible):
-                        yield reported_name(element), terminal, node
+    def _buses_of_terminals(self) -> Ints:
+        ends = self.ends
+        if len(ends.bus_names) > ends.known_buses:
+            terminal = np.argmax(ends.terminal_bus == ends.known_buses)
+            error = unknown("bus", ends.bus_names[ends.known_buses], self.bus_index)
+            raise error.at(ends.elements[ends.terminal_element[terminal]].name)
+        index = np.array([self.bus_index[name] for name in ends.bus_names], np.int64)
+        return index[ends.terminal_bus]
 
 
 def reported_name(element: Element) -> str:

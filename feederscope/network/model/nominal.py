@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederscope.network.model.bases import line_to_neutral_kv, misfit, voltage_bases
-from feederscope.network.model.branches import Winding
+from feederscope.network.model.bases import line_to_neutral_kv, misfit, supply_kv
+from feederscope.network.model.branches import Line, Winding
 from feederscope.network.model.graph import spanning_forest
 from feederscope.network.model.network import Network
 from feederscope.network.model.nodes import Nodes
@@ -37,36 +37,32 @@ def nominal_pu(network: Network, nodes: Nodes) -> Floats:
     It is exactly 1 where the base is of the right level, and for a neutral. Where no winding is
     grounded, it is the nominal line-to-line voltage over the square root of 3.
     """
-    wire = _wires(network, nodes)
+    wire = _wires(nodes)
     kv = np.full(nodes.count, np.nan)
     for source in network.sources:
         bus, numbers = source.terminal
         if misfit(source.pu, 1.0) < SAME_LEVEL and not source.return_terminal:
             kv[[wire[nodes.find(bus, n)] for n in numbers if n in PHASES]] = source.kv
-    _add_coils(kv, list(_feeding_coils(network, nodes, wire)))
+    _add_coils(kv, list(_feeding_coils(network, nodes, wire.tolist())))
     ratio = np.nan_to_num(1e3 * kv[wire] / nodes.base_volts, nan=1.0)
     is_base = (np.maximum(ratio, 1 / ratio) < SAME_LEVEL) | ~np.isin(nodes.number, PHASES)
     return np.where(is_base, 1.0, ratio)
 
 
-def _wires(network: Network, nodes: Nodes) -> Ints:
+def _wires(nodes: Nodes) -> Ints:
     """A label for each node, shared by the nodes that lines join, open or closed."""
-    pairs = [
-        (nodes.find(near.bus, a), nodes.find(far.bus, b))
-        for near, far in (line.terminals for line in network.lines)
-        for a, b in zip(near.nodes, far.nodes, strict=True)
-        if near.bus != far.bus
-    ]
-    first, second = np.array(pairs, np.int64).reshape(-1, 2).T
-    return components(first, second, nodes.count)
+    ends = nodes.ends
+    near, far = (np.flatnonzero(ends.is_of(Line) & (ends.terminal == k)) for k in (0, 1))
+    joins = ends.bus[near] != ends.bus[far]
+    return components(nodes.of_end[near[joins]], nodes.of_end[far[joins]], nodes.count)
 
 
 def _add_coils(kv: Floats, coils: list[_Coil]) -> None:
     """Set the voltage of each wire that has none yet, from the coils that end on it."""
     is_centre_tapped = np.zeros(len(kv), bool)
     for wires, coil_kv, is_half in coils:
-        if len(wires) == 1 and np.isnan(kv[wires[0]]):
-            kv[wires], is_centre_tapped[wires] = coil_kv, is_half
+        if len(wires) == 1 and math.isnan(kv[wires[0]]):
+            kv[wires[0]], is_centre_tapped[wires[0]] = coil_kv, is_half
     is_grounded = np.isfinite(kv)
     for wires, coil_kv, _ in coils:
         for own, other in (wires, wires[::-1]) if len(wires) == 2 else ():
@@ -74,14 +70,14 @@ def _add_coils(kv: Floats, coils: list[_Coil]) -> None:
                 continue
             if is_centre_tapped[other]:
                 kv[own] = coil_kv * math.sqrt(3) / 2  # the high leg
-            elif np.isnan(kv[own]):
+            elif math.isnan(kv[own]):
                 kv[own] = coil_kv if is_grounded[other] else coil_kv / math.sqrt(3)
 
 
-def _feeding_coils(network: Network, nodes: Nodes, wire: Ints) -> Iterator[_Coil]:
+def _feeding_coils(network: Network, nodes: Nodes, wire: list[int]) -> Iterator[_Coil]:
     for winding, is_half in _feeding_windings(network):
         for port in winding.ports:
-            ends = [int(wire[nodes.find(winding.bus, n)]) for n in port if n in PHASES]
+            ends = [wire[nodes.index[winding.bus, n]] for n in port if n in PHASES]
             yield _Coil(ends, winding.kv, is_half)
 
 
@@ -91,12 +87,10 @@ def _feeding_windings(network: Network) -> Iterator[tuple[Winding, bool]]:
     Left out are zigzag windings, and units whose primary is not rated for its supply.
     """
     rank = {bus: k for k, bus in enumerate(spanning_forest(network))}
-    supply_kv = voltage_bases(
-        network.sources, network.lines, network.transformers, network.capacitors
-    )
+    supplied = supply_kv(network)
     for unit in network.transformers:
         primary = min(unit.windings, key=lambda winding: rank[winding.bus])
-        if misfit(supply_kv.get(primary.bus, 0.0), line_to_neutral_kv(primary)) > SAME_LEVEL:
+        if misfit(supplied.get(primary.bus, 0.0), line_to_neutral_kv(primary)) > SAME_LEVEL:
             continue
         buses = [winding.bus for winding in unit.windings]
         for winding in unit.windings:
