@@ -14,7 +14,7 @@ from feederscope.network.checks.problems import Problem, check_network
 from feederscope.network.model.network import Network
 from feederscope.powerflow import State
 from feederscope.powerflow.plausibility import implausible_voltages
-from feederscope.readers.tables.folder import holds_network
+from feederscope.readers import holds_network
 from feederscope.reports.wording import count
 
 STATE_TABLES = ("voltages.csv", "branches.csv", "loads.csv", "ders.csv", "controls.csv")

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -16,7 +16,7 @@ from feederscope.files.times import format_time
 Table: TypeAlias = Mapping[str, Collection[Any]]
 """Lists or arrays of one length, by column name."""
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = frozenset("=+-@\t\r")
 
 
 class TableWriter:
@@ -31,7 +31,6 @@ class TableWriter:
         self._started = False
         with writing(path):
             self._file = path.open("w", encoding="utf-8", newline="")
-        self._writer = csv.writer(self._file, lineterminator="\n")
 
     def __enter__(self) -> Self:
         return self
@@ -47,10 +46,10 @@ class TableWriter:
         with writing(self._path):
             if not self._started:
                 self._columns, self._started = list(cells), True
-                self._writer.writerow(map(_cell, self._columns))
+                self._file.write(_header(self._columns))
             if cells.keys() != set(self._columns):
                 raise ValueError(f"{self._path} has the columns {self._columns}, not {[*cells]}")
-            self._writer.writerows(zip(*(cells[name] for name in self._columns), strict=True))
+            self._file.write(_rows([cells[name] for name in self._columns]))
             self._file.flush()
 
     def close(self) -> None:
@@ -67,11 +66,7 @@ def write_table(path: Path, table: Table) -> None:
 
 def csv_text(table: Table) -> str:
     """What `write_table` would write."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, table))
-    writer.writerows(zip(*map(_cells, table.values()), strict=True))
-    return text.getvalue()
+    return _header(table) + _rows([*map(_cells, table.values())])
 
 
 def write_json(path: Path, document: object) -> None:
@@ -106,12 +101,34 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _header(names: Iterable[str]) -> str:
+    return _quoted_rows([[*map(_cell, names)]])
+
+
+def _rows(columns: Sequence[list[str]]) -> str:
+    """CSV text. Cells seldom need quotes, and joining them is then much quicker."""
+    text = "\n".join([*map(",".join, zip(*columns, strict=True)), ""])
+    separators = text.count(",") + text.count("\n")
+    is_plain = separators == sum(map(len, columns)) and '"' not in text and "\r" not in text
+    return text if is_plain and len(columns) > 1 else _quoted_rows(zip(*columns, strict=True))
+
+
+def _quoted_rows(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
 def _cells(values: Any) -> list[str]:
     """`_cell` of each, with no call for the usual ones, of which a replay writes millions."""
-    if getattr(values, "dtype", None) == "float64":
-        return ["" if each != each else f"{each:.10g}" for each in (values + 0.0).tolist()]
+    dtype = getattr(values, "dtype", None)
+    if dtype == "float64":
+        text = "%.10g," * len(values) % (*(values + 0.0).tolist(),)
+        return text.replace("nan", "").split(",")[:-1]
+    if dtype == "int64":
+        return [*map(str, values.tolist())]
     return [
-        each if type(each) is str and not each.startswith(_FORMULA_STARTS) else _cell(each)
+        each if type(each) is str and each[:1] not in _FORMULA_STARTS else _cell(each)
         for each in _plain(values)
     ]
 
@@ -121,7 +138,7 @@ def _cell(value: object) -> str:
         return "" if math.isnan(value) else f"{value + 0.0:.10g}"  # adding 0 makes -0 plain 0
     if isinstance(value, str):
         # An apostrophe stops a spreadsheet from running the text as a formula.
-        return f"'{value}" if value.startswith(_FORMULA_STARTS) else value
+        return f"'{value}" if value[:1] in _FORMULA_STARTS else value
     if isinstance(value, datetime):
         return format_time(value)
     value = _plain(value)

@@ -81,12 +81,16 @@ def _read(source: str | Path) -> "Network":
     return read_opendss(path)
 
 
+def holds_network(folder: Path) -> bool:
+    """Whether a folder holds the tables of a network."""
+    return any(file.name.lower().startswith("line_segments.") for file in folder.glob("*"))
+
+
 def _is_cim(path: Path) -> bool:
     """A folder of tables may also hold a zip of them, so the tables come first."""
     if not path.is_dir():
         return path.suffix.lower() in (".xml", ".rdf", ".zip")
     from feederscope.readers.cim.files import cim_files_in
-    from feederscope.readers.tables.folder import holds_network
 
     return not holds_network(path) and bool(cim_files_in(path))
 

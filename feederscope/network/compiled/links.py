@@ -154,7 +154,7 @@ class LinkBuilder:
         self, role: Role, links: Sequence[Link], y_pu: Complexes, scaling: Scaling = RISING
     ) -> None:
         """A block for each element whose matrix is not zero."""
-        kept = y_pu.any(axis=(1, 2))
+        kept = np.count_nonzero(y_pu, axis=(1, 2)) > 0
         if count := int(kept.sum()):
             members, never = self._add(role, links, y_pu, kept), np.zeros(count, bool)
             blocks = Blocks(members, y_pu[kept], never, never, [scaling] * count)

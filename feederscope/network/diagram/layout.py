@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections import deque
+from collections.abc import Mapping
 from statistics import median
 
 from feederscope.network.model.graph import neighbours_of, spanning_forest
@@ -26,7 +27,7 @@ def layout(network: Network) -> dict[str, tuple[float, float]]:
     return {bus: (at.real, at.imag) for bus, at in positions.items()}
 
 
-def _tree(parents: dict[str, str | None]) -> dict[str, complex]:
+def _tree(parents: Mapping[str, str | None]) -> dict[str, complex]:
     """Depth runs to the right, each leaf has a row, and a bus is central to its leaves' rows.
 
     No two branches of the tree cross.

@@ -24,7 +24,7 @@ class Terminal(NamedTuple):
 
 
 def wye(nodes: Sequence[int], neutral: int = GROUND) -> tuple[Port, ...]:
-    return tuple((node, neutral) for node in nodes)
+    return tuple([(node, neutral) for node in nodes])
 
 
 def delta(nodes: Sequence[int]) -> tuple[Port, ...]:

@@ -95,7 +95,7 @@ def _pi_sections(records: list[Record]) -> dict[str, _PiSection]:
     for n, alike in by_size.items():
         y = primitives([record["admittance"] for record in alike])
         z_ohm, shunts = _series_ohm(y), 2 * (y[:, :n, :n] + y[:, :n, n:])
-        has_shunt = shunts.any(axis=(1, 2))
+        has_shunt = np.count_nonzero(shunts, axis=(1, 2))
         y_siemens = [shunt if has else None for shunt, has in zip(shunts, has_shunt, strict=True)]
         sections = zip(z_ohm, y_siemens, _earth_return_ohm(alike, z_ohm).tolist(), strict=True)
         found.update(zip([record["name"] for record in alike], sections, strict=True))

@@ -1,8 +1,9 @@
 """Buses and their voltage bases: OpenDSS's where it found one, and otherwise ours."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from feederscope.errors import listed
 from feederscope.network.model.bases import port_base_kv, voltage_bases
@@ -14,11 +15,23 @@ _OTHER_LEVEL = 1.2
 
 
 def with_buses(parsed: Parsed, network: Network) -> Network:
-    used = dict.fromkeys(bus for buses in _connections(network, closed_only=False) for bus in buses)
+    used = dict.fromkeys(chain.from_iterable(_connections(network, closed_only=False)))
+    bases = _bases(parsed, network, used)
+    places = {name: xy for name, _, xy in parsed.buses}
+    fallback = max(bases.values(), default=1.0)
+    names = (name for name in places | used if name in used)
+    buses = (Bus(name, bases.get(name, fallback), places.get(name)) for name in names)
+    return replace(network, buses=tuple(buses))
+
+
+def _bases(parsed: Parsed, network: Network, used: Collection[str]) -> dict[str, float]:
     given, nominal = parsed.base_kv, nominal_bases(network)
+    doubtful = {bus for bus, kv in given.items() if not _is_near(kv, nominal.get(bus))}
+    if not doubtful and given.keys() >= {*used}:
+        return given
     # OpenDSS gives a bus that is dead at no load the first base of its list, whatever its level.
     live = _spread({s.terminal.bus: 1.0 for s in network.sources}, _connections(network, True))
-    bases = {bus: kv for bus, kv in given.items() if bus in live or _is_near(kv, nominal.get(bus))}
+    bases = {bus: kv for bus, kv in given.items() if bus in live or bus not in doubtful}
     lines = [[end.bus for end in line.terminals] for line in network.lines]
     bases = nominal | _spread(bases, lines)
     if missing := [bus for bus in used if bus not in given and (bus in live or not given)]:
@@ -28,10 +41,7 @@ def with_buses(parsed: Parsed, network: Network) -> Network:
             f"{listed(misfits)}: the script's voltage base is not the nominal voltage; "
             "voltages.csv keeps that base, and limits apply to the nominal voltage"
         )
-    places = {name: xy for name, _, xy in parsed.buses}
-    fallback = max(bases.values(), default=1.0)
-    buses = (Bus(name, bases.get(name, fallback), places.get(name)) for name in places | used)
-    return replace(network, buses=tuple(bus for bus in buses if bus.name in used))
+    return bases
 
 
 def nominal_bases(network: Network) -> dict[str, float]:

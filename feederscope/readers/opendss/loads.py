@@ -2,7 +2,8 @@
 
 import math
 from bisect import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from feederscope.network.model.loads import (
     Load,
     VoltageDependence,
 )
+from feederscope.network.model.spectra import Emission, LoadDamping, Spectrum
 from feederscope.network.model.wiring import GROUND, Terminal
 from feederscope.readers.opendss.connections import device_wiring, terminal
 from feederscope.readers.opendss.parsed import Parsed, Record
@@ -34,17 +36,17 @@ _SOLID_OHM = 1e-6
 _IMPEDANCE = VoltageDependence(CONSTANT_IMPEDANCE, CONSTANT_IMPEDANCE)
 
 
-def loads(parsed: Parsed) -> Iterator[Load]:
+def loads(parsed: Parsed, spectra: Mapping[str, Spectrum]) -> Iterator[Load]:
     for record in parsed.connected("load"):
         _note_what_is_ignored(parsed, record)
-        load = _load(parsed, record)
+        load = _load(parsed, record, spectra.get(record["spectrum"]))
         if len(load.ports) < record["phases"]:
             parsed.remark(record, "a phase that begins and ends on one node draws nothing")
         if load.ports:
             yield load
 
 
-def _load(parsed: Parsed, record: Record) -> Load:
+def _load(parsed: Parsed, record: Record, spectrum: Spectrum | None) -> Load:
     bus, ports, kv = device_wiring(record)
     shape = None if record["status"] == "fixed" else shape_name(parsed, record)
     is_variable = record["status"] == "variable"
@@ -65,7 +67,19 @@ def _load(parsed: Parsed, record: Record) -> Load:
         fixed_kw=fixed,
         fixed_kvar=fixed or fixed_kvar,
         shape=shape,
+        emission=Emission(spectrum, of="port_current") if spectrum else None,
+        damping=_damping(parsed, record, kv, abs(complex(kw / phases, kvar / phases))),
     )
+
+
+def _damping(parsed: Parsed, record: Record, port_kv: float, port_kva: float) -> LoadDamping:
+    x_pu, motor_pu = record["puxharm"], None
+    if x_pu > 0 and (kva := abs(complex(record["kw"], record["kvar"]))):
+        # OpenDSS's base is the whole load's kV and kVA, before any multiplier, for each port.
+        rebased = (record["kv"] / port_kv) ** 2 * port_kva / kva
+        motor_pu = complex(x_pu / record["xrharm"] if record["xrharm"] else 0, x_pu) * rebased
+    share = float(not parsed.neglects_load_admittance)
+    return LoadDamping(share, record["%seriesrl"] / 100, motor_pu)
 
 
 def solid_groundings(parsed: Parsed) -> Iterator[Line]:
@@ -102,12 +116,22 @@ def _growth(parsed: Parsed, record: Record) -> float:
 
 
 def _dependence(record: Record) -> VoltageDependence:
-    model, limits = record["model"], (record["vminpu"], record["vmaxpu"], record["vlowpu"])
+    limits = record["vminpu"], record["vmaxpu"], record["vlowpu"]
+    exponents = record["cvrwatts"], record["cvrvars"]
+    return _voltage_model(record["model"], limits, tuple(record["zipv"]), exponents)
+
+
+@lru_cache(256)
+def _voltage_model(
+    model: int,
+    limits: tuple[float, float, float],
+    zipv: tuple[float, ...],
+    cvr: tuple[float, float],
+) -> VoltageDependence:
     if model == _ZIP:
-        zipv = record["zipv"]
         return VoltageDependence(Law(*zipv[:3]), Law(*zipv[3:6]), *limits, cutoff_pu=zipv[6])
     if model == _EXPONENTIAL:
-        p, q = (Law(power=1.0, exponent=record[key]) for key in ("cvrwatts", "cvrvars"))
+        p, q = (Law(power=1.0, exponent=exponent) for exponent in cvr)
         return VoltageDependence(p, q, *limits, "constant_power")
     p, q = _LAWS[model]
     if model in _FIXED_KVAR:

@@ -12,8 +12,10 @@ from feederscope.readers.opendss.parsed import Parsed, Record
 def shape_name(parsed: Parsed, record: Record) -> str | None:
     """The shape of the mode in which the script solves; failing that, the first that it has."""
     kinds = (parsed.shape_kind, "daily") if parsed.shape_kind else ("daily", "yearly", "duty")
-    names = (f"loadshape.{record[kind]}" for kind in kinds if record[kind])
-    return next((name for name in names if parsed.named(name)["mult"]), None)
+    for kind in kinds:
+        if record[kind] and parsed.named(name := f"loadshape.{record[kind]}")["mult"]:
+            return name
+    return None
 
 
 def with_shapes(parsed: Parsed, network: Network) -> Network:

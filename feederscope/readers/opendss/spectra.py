@@ -1,16 +1,14 @@
-"""Spectra, and what loads, generators, inverters and sources are at harmonic frequencies."""
+"""Spectra, and what generators, inverters and sources are at harmonic frequencies."""
 
 from dataclasses import replace
 from typing import TypeVar
 
 from feederscope.network.model.branches import Source
 from feederscope.network.model.generation import Der, Generator
-from feederscope.network.model.loads import Load
 from feederscope.network.model.network import Network
 from feederscope.network.model.spectra import (
     Emission,
     HarmonicCurrent,
-    LoadDamping,
     PhaseOrder,
     Spectrum,
     measured_spectrum,
@@ -24,14 +22,16 @@ _DEFAULTS = ("default", "defaultload", "defaultgen", "defaultvsource")
 _PHASE_ORDERS: dict[str, PhaseOrder] = {"p": "positive", "z": "zero", "n": "natural"}
 
 
-def with_spectra(parsed: Parsed, network: Network) -> Network:
+def defined_spectra(parsed: Parsed) -> dict[str, Spectrum]:
     defined = (_spectrum(parsed, record) for record in parsed.records["spectrum"])
-    spectra = {spectrum.name: spectrum for spectrum in defined}
+    return {spectrum.name: spectrum for spectrum in defined}
+
+
+def with_spectra(parsed: Parsed, network: Network, spectra: dict[str, Spectrum]) -> Network:
     currents = (_current(parsed, record) for record in parsed.connected("isource"))
     return replace(
         network,
         sources=tuple(_source(parsed, source, spectra) for source in network.sources),
-        loads=tuple(_load(parsed, load, spectra) for load in network.loads),
         ders=tuple(_unit(parsed, der, spectra) for der in network.ders),
         generators=tuple(_unit(parsed, unit, spectra) for unit in network.generators),
         spectra=tuple(spectra.values()),
@@ -65,23 +65,6 @@ def _source(parsed: Parsed, source: Source, spectra: dict[str, Spectrum]) -> Sou
     record = parsed.named(source.name)
     phase_order = _PHASE_ORDERS[record["scantype"][0]]
     return replace(source, spectrum=spectra.get(record["spectrum"]), phase_order=phase_order)
-
-
-def _load(parsed: Parsed, load: Load, spectra: dict[str, Spectrum]) -> Load:
-    record = parsed.named(load.name)
-    spectrum, x_pu = spectra.get(record["spectrum"]), record["puxharm"]
-    motor_pu = None
-    if x_pu > 0 and (kva := abs(complex(record["kw"], record["kvar"]))):
-        # OpenDSS's base is the whole load's kV and kVA, before any multiplier, for each port.
-        port_kva = abs(complex(load.kw[0], load.kvar[0]))
-        rebased = (record["kv"] / load.kv) ** 2 * port_kva / kva
-        motor_pu = complex(x_pu / record["xrharm"] if record["xrharm"] else 0, x_pu) * rebased
-    share = float(not parsed.neglects_load_admittance)
-    return replace(
-        load,
-        emission=Emission(spectrum, of="port_current") if spectrum else None,
-        damping=LoadDamping(share, record["%seriesrl"] / 100, motor_pu),
-    )
 
 
 def _unit(parsed: Parsed, unit: Unit, spectra: dict[str, Spectrum]) -> Unit:

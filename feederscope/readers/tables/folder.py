@@ -23,10 +23,6 @@ _UNREADABLE = (".xls", ".xlsb", ".ods", ".numbers")
 _ABOUT_THE_FOLDER = ("readme", "licen", "notes", "notice", "copying")
 
 
-def holds_network(path: Path) -> bool:
-    return any(file.name.lower().startswith("line_segments.") for file in path.glob("*"))
-
-
 def _files_in(path: Path) -> list[Path]:
     if is_workbook(path):
         from feederscope.files.workbook import sheet_names
