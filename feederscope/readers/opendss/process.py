@@ -14,11 +14,17 @@ from typing import Any
 from feederscope.errors import InputError
 
 # `python -c` rather than multiprocessing, which would run the caller's main module again.
+# Importing the engine waits idle for 0.1 s, so a thread imports our own modules meanwhile.
 _BOOTSTRAP = """
 import gc, os, sys
 gc.disable()
 folder, *arguments = sys.argv[1:6]
 sys.path[:] = [folder, *sys.argv[6:]]
+from threading import Thread
+own = Thread(target=exec, args=["import mmap, pickle, child.files", {}])
+own.start()
+import dss_python_backend
+own.join()
 from child.main import main
 del sys.path[0]
 main(*arguments)
