@@ -11,18 +11,8 @@ from typing import Any
 import numpy as np
 
 from feederscope.errors import InputError
-from feederscope.network.compiled.links import (
-    FALLING,
-    FIXED,
-    NO_END,
-    PROPORTIONAL,
-    RISING,
-    Link,
-    LinkBuilder,
-    Role,
-    Scaling,
-    Span,
-)
+from feederscope.network.compiled.link_builder import NO_END, Link, LinkBuilder, Span
+from feederscope.network.compiled.links import FALLING, FIXED, PROPORTIONAL, RISING, Role, Scaling
 from feederscope.network.model.branches import Capacitor, Line, Source, Transformer, Winding
 from feederscope.network.model.generation import Der
 from feederscope.network.model.network import Element
