@@ -4,6 +4,8 @@ import re
 import pytest
 
 from feederscope.cli import main
+from feederscope.services.acquisition.probe import Listener, points_of
+from feederscope.services.config.loader import load_site
 from testbed.servers import free_port, modbus_server
 from tests.services.sites import write_site
 
@@ -61,3 +63,24 @@ async def test_a_register_that_is_in_no_point_list(probe):
     assert (await probe("--register", "holding:3", "--unit", "9"))[0] == 1
     assert (await probe("--register", "40004"))[0] == 2
     assert (await probe("--source", "rut"))[0] == 2
+
+
+async def test_a_failure_to_connect_is_forgotten_once_the_device_answers(tmp_path):
+    port = free_port()
+    source = f'[sources.rtu]\nprotocol = "modbus"\nhost = "127.0.0.1"\nport = {port}\n'
+    config = write_site(tmp_path, free_port(), source + "timeout_s = 30\n")
+    (tmp_path / "points.csv").write_text(POINTS)
+    site = load_site(config, secrets=False)
+    listener = Listener(site.config.sources["rtu"], [next(iter(points_of(site))).signal])
+    task = asyncio.create_task(listener.run())
+    try:
+        async with asyncio.timeout(60):
+            while not listener.problems:  # noqa: ASYNC110
+                await asyncio.sleep(0.01)
+            assert listener.problems == [f"cannot connect to 127.0.0.1:{port}"]
+            async with modbus_server(port, {1: {0: [239, 0]}}):
+                await listener.complete.wait()
+                assert not listener.problems
+    finally:
+        task.cancel()
+        await asyncio.wait([task])

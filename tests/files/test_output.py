@@ -1,3 +1,4 @@
+import csv
 import json
 from datetime import datetime
 
@@ -33,6 +34,15 @@ def test_a_formula_stays_text_and_reads_back(tmp_path):
     write_table(tmp_path / "v.csv", {"bus": names, "p": [-1.5] * 4})
     assert (tmp_path / "v.csv").read_text().splitlines()[1:] == [f"'{n},-1.5" for n in names]
     assert [row.text("bus") for row in read_table(tmp_path / "v.csv", ["bus", "p"])] == names
+
+
+@pytest.mark.parametrize("name", ["plain", "a,b", 'say "a"', "two\nlines", "", "nan"])
+@pytest.mark.parametrize("numbers", [{}, {"n": np.arange(2), "v": np.array([np.nan, -np.inf])}])
+def test_any_text_reads_back_beside_numbers_or_alone(tmp_path, name, numbers):
+    write_table(tmp_path / "v.csv", {"bus": [name, "x"], **numbers})
+    with (tmp_path / "v.csv").open(newline="") as file:
+        _, *rows = csv.reader(file)
+    assert rows == ([[name, "0", ""], ["x", "1", "-inf"]] if numbers else [[name], ["x"]])
 
 
 def test_json_is_strict(tmp_path):

@@ -49,9 +49,15 @@ class Listener:
         self._settings, self._signals = settings, list(dict.fromkeys(signals))
         self._key_count = len({signal.key for signal in self._signals})
         self.samples: dict[str, Sample] = {}
-        self.problems: dict[str, None] = {}
+        self._dropped: dict[str, None] = {}
+        self._failure: str | None = None
         self.complete = asyncio.Event()
         """Set once every signal has a value. A bad one may yet mend, or its cause be told."""
+
+    @property
+    def problems(self) -> list[str]:
+        """What was dropped and why, and then why the connection failed, unless it works again."""
+        return [*self._dropped, *filter(None, [self._failure])]
 
     async def run(self) -> None:
         while True:
@@ -60,16 +66,18 @@ class Listener:
                     async for batch in batches:
                         self._take(batch)
             except Exception as error:  # each library has its own
-                self._take([Dropped(str(error) or type(error).__name__)])
+                self._failure = str(error) or type(error).__name__
             honour_cancellation()
             await asyncio.sleep(_RETRY_S)
 
     def _take(self, batch: Sequence[Sample | Dropped]) -> None:
+        if batch:
+            self._failure = None
         for item in batch:
             if isinstance(item, Sample):
                 self.samples[item.key] = item
-            elif len(self.problems) < _MAX_PROBLEMS:
-                self.problems[item.reason] = None
+            elif len(self._dropped) < _MAX_PROBLEMS:
+                self._dropped[item.reason] = None
         is_whole = len(self.samples) == self._key_count
         if is_whole and all(sample.quality != "bad" for sample in self.samples.values()):
             self.complete.set()
