@@ -33,7 +33,7 @@ def _tree(parents: Mapping[str, str | None]) -> dict[str, complex]:
     No two branches of the tree cross.
     """
     leaves = dict.fromkeys(parents, 0)
-    for bus, parent in reversed(parents.items()):
+    for bus, parent in reversed([*parents.items()]):
         leaves[bus] = leaves[bus] or 1
         if parent is not None:
             leaves[parent] += leaves[bus]
