@@ -1,5 +1,7 @@
 """The hours that a script's own `Solve` commands would cover."""
 
+from functools import cached_property
+
 from . import engine, vocabulary
 from .syntax import Parameter
 
@@ -12,8 +14,11 @@ class Clock:
     def __init__(self) -> None:
         self.solved: tuple[float, float] | None = None
         """The first and the last hour of the latest solution, unless it is a snapshot."""
-        self._engine = engine.Spare()
         self._follows_shapes = False
+
+    @cached_property
+    def _engine(self) -> engine.Spare:
+        return engine.Spare()
 
     def clear(self) -> None:
         self.solved, self._follows_shapes = None, False
