@@ -16,7 +16,7 @@ import numpy as np
 from feederscope.numerics.arrays import Bools, Floats
 from feederscope.numerics.basis import RANK, WIDTH, Basis, add_row, empty_basis, keep_to
 from feederscope.numerics.dense import add_scaled, clear, dot
-from feederscope.numerics.jit import inlined, jit
+from feederscope.numerics.jit import inlined, jit, reordered
 
 _MET = 1e-11
 """The excess at which a row counts as met, as a share of how far it can move."""
@@ -30,12 +30,10 @@ def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floa
     is_working, tolerance, excess = np.empty(rows, np.bool_), np.empty(rows), np.empty(rows)
     is_free, u, basis = np.zeros(count, np.bool_), np.empty(count), empty_basis(rows, count)
     for i in range(rows):
-        is_working[i], tolerance[i] = 0 < y[i] < penalty, _MET * abs(e[i])
-        for k in range(count):
-            tolerance[i] += _MET * abs(g[i, k]) * span[k]
+        is_working[i], tolerance[i] = 0 < y[i] < penalty, _MET * (abs(e[i]) + _reach(g[i], span))
     for _ in range(1000 + 100 * rows):
         for k in range(count):
-            is_free[k] |= 0 <= w[k] <= span[k]
+            is_free[k] |= _is_inside(w[k], span[k])
             u[k] = w[k] if is_free[k] else _clip(w[k], span[k])
         is_met = True
         for i in range(rows):
@@ -51,13 +49,22 @@ def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floa
             return
 
 
+@reordered
+def _reach(row: Floats, span: Floats) -> float:
+    """How far a row can move."""
+    reach = 0.0
+    for k in range(len(row)):
+        reach += abs(row[k]) * span[k]
+    return reach
+
+
 @inlined
 def _hold_strays(w: Floats, span: Floats, is_free: Bools) -> bool:
     """Whether any free variable had passed a bound."""
     has_strayed = False
     for k in range(len(w)):
-        is_inside = 0 <= w[k] <= span[k]
-        has_strayed |= is_free[k] and not is_inside
+        is_inside = _is_inside(w[k], span[k])
+        has_strayed |= is_free[k] > is_inside
         is_free[k] = is_inside
     return has_strayed
 
@@ -143,18 +150,13 @@ def _step(
             longest, blocking = room, i
     if blocking < 0:
         return
-    entry = np.empty(len(w))
-    for k in range(len(w)):
-        is_nearing = not is_free[k] and (w[k] < 0 < dw[k] or dw[k] < 0 < w[k])
-        entry[k] = (_clip(w[k], span[k]) - w[k]) / dw[k] if is_nearing else -1.0
-    rise = dot(dy, 0, excess, 0, len(y))
-    passed, rise, ahead = _last_entry(entry, dw, w, span, is_free, rise, longest)
+    entry, rise = np.empty(len(w)), dot(dy, 0, excess, 0, len(y))
+    for k in range(len(w)):  # The length at which a held variable leaves its bound, if above zero.
+        entry[k] = (_clip(w[k], span[k]) - w[k]) / dw[k] * (not is_free[k])
+    curvature = _free_square(dw, is_free)
+    passed, rise, ahead = _last_entry(entry, dw, span, rise, curvature, longest)
     # A variable may cross its whole span within the rounding of `passed`, so the rest goes apart.
-    curvature = 0.0
-    for k in range(len(w)):
-        w[k] = _clip(w[k], span[k]) if entry[k] == passed else w[k] + passed * dw[k]
-        is_free[k] |= 0 <= w[k] <= span[k]
-        curvature += dw[k] ** 2 * is_free[k]
+    curvature = _advance(w, dw, passed, entry, span, is_free) if passed else curvature
     rest = min(rise / curvature, ahead - passed) if curvature else ahead - passed
     add_scaled(w, 0, rest, dw, 0, len(w))
     for i in range(len(y)):
@@ -165,25 +167,30 @@ def _step(
 
 @jit
 def _last_entry(
-    entry: Floats, dw: Floats, w: Floats, span: Floats, is_free: Bools, rise: float, longest: float
+    entry: Floats, dw: Floats, span: Floats, rise: float, curvature: float, longest: float
 ) -> tuple[float, float, float]:
     """Bisect the lengths at which variables leave a bound, for the last with the dual still rising.
 
     Gives that length, the dual's slope there, and the next such length.
     """
     passed, slope_there, ahead = 0.0, rise, longest
-    open_lengths = np.empty(len(w))
+    furthest = min(longest, rise / curvature) if curvature else longest
+    entering, count = np.empty(len(entry), np.int64), 0
+    for k in range(len(entry)):
+        if 0 < entry[k] < furthest:
+            entering[count], count = k, count + 1
+    entering, open_lengths = entering[:count], np.empty(count)
     while True:
         count = 0
-        for length in entry:
-            open_lengths[count] = length
-            count += passed < length < ahead
+        for k in entering:
+            open_lengths[count] = entry[k]
+            count += passed < entry[k] < ahead
         if not count:
             return passed, slope_there, ahead
-        length, slope = open_lengths[count // 2], rise
-        for k in range(len(w)):
-            moved = _clip(w[k] + length * dw[k], span[k]) - _clip(w[k], span[k])
-            slope -= dw[k] * (length * dw[k] if is_free[k] else moved * (entry[k] < length))
+        length = open_lengths[count // 2]
+        slope = rise - length * curvature
+        for k in entering:
+            slope -= abs(dw[k]) * _clip((length - entry[k]) * abs(dw[k]), span[k])
         if slope > 0:
             passed, slope_there = length, slope
         else:
@@ -191,5 +198,30 @@ def _last_entry(
 
 
 @inlined
+def _advance(
+    w: Floats, dw: Floats, length: float, entry: Floats, span: Floats, is_free: Bools
+) -> float:
+    """Move `w`, and free the variables that enter. Gives the dual's curvature from there on."""
+    for k in range(len(w)):
+        w[k] = _clip(w[k], span[k]) if entry[k] == length else w[k] + length * dw[k]
+        is_free[k] |= _is_inside(w[k], span[k])
+    return _free_square(dw, is_free)
+
+
+@reordered
+def _free_square(dw: Floats, is_free: Bools) -> float:
+    total = 0.0
+    for k in range(len(dw)):
+        total += dw[k] * dw[k] * is_free[k]
+    return total
+
+
+@inlined
 def _clip(value: float, most: float) -> float:
     return min(max(value, 0.0), most)
+
+
+@inlined
+def _is_inside(value: float, most: float) -> bool:
+    """With no branch, so that loops over it vectorise."""
+    return (value >= 0) & (value <= most)

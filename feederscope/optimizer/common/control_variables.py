@@ -68,11 +68,11 @@ class ControlVariables(ABC):
     @abstractmethod
     def settings(self, variable: int) -> Iterator[Setting]: ...
 
-    def actions(self, moves: Floats, after: State) -> Iterator[tuple[int, Action]]:
-        """The actions that make these moves, each with its variable."""
+    def actions(self, moves: Floats, after: State, reasons: list[str]) -> Iterator[Action]:
+        """The actions that make these moves, each with its variable's reason."""
         for k in np.flatnonzero(moves).tolist():
             for channel, present, gain in self.settings(k):
-                yield k, Action(*channel[:3], present, present + gain * moves.item(k))
+                yield Action(*channel[:3], present, present + gain * moves.item(k), reasons[k])
 
     def bounds(self, state: State, moves: Floats) -> tuple[Floats, Floats]:
         return self.lower, self.upper
@@ -237,11 +237,12 @@ class Shedding(ControlVariables):
         on = self._on.item(variable)
         yield Setting(self.channels[variable], on, -on * self._unit_share.item(variable))
 
-    def actions(self, moves: Floats, after: State) -> Iterator[tuple[int, Action]]:
+    def actions(self, moves: Floats, after: State, reasons: list[str]) -> Iterator[Action]:
         """Each `scale` is a fraction of the load as it is now."""
         kept = (1 - moves * self._unit_share).round(12).clip(0).tolist()
         for k in np.flatnonzero(moves).tolist():
-            yield k, Action(*self.channels[k][:3], 1.0, kept[k])
+            element, quantity, phase, _ = self.channels[k]
+            yield Action(element, quantity, phase, 1.0, kept[k], reasons[k])
 
 
 def _port_name(port: Port) -> str:

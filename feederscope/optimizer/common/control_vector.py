@@ -212,11 +212,10 @@ class ControlVector:
         width = circuit.unknowns + circuit.conductors.count
         return Entries(variable, column, values, (self.count, width))
 
-    def actions(self, moves: Floats, after: State) -> Iterator[tuple[int, Action]]:
-        """The actions that make these moves, each with its variable."""
+    def actions(self, moves: Floats, after: State, reasons: list[str]) -> Iterator[Action]:
+        """The actions that make these moves, each with its variable's reason."""
         for variables, own in self._parts:
-            for k, action in variables.actions(moves[own], after):
-                yield own.start + k, action
+            yield from variables.actions(moves[own], after, reasons[own])
 
     def _commandable_moves(self, ranges: Ranges) -> Bounds:
         """The moves that keep each setting in its range; an empty interval where one has none."""

@@ -122,11 +122,11 @@ class Reactive(DerVariables):
     def settings(self, variable: int) -> Iterator[Setting]:
         yield Setting(self._channel(variable, "q"), self._kvar.item(variable))
 
-    def actions(self, moves: Floats, after: State) -> Iterator[tuple[int, Action]]:
+    def actions(self, moves: Floats, after: State, reasons: list[str]) -> Iterator[Action]:
         """The set-point is what the DER gives in the load flow, its curve's share included."""
         kvar = self.output(after).imag
-        for k, action in super().actions(moves, after):
-            yield k, action._replace(after=kvar.item(k))
+        for k in np.flatnonzero(moves).tolist():
+            yield Action(*self._channel(k, "q")[:3], self._kvar.item(k), kvar.item(k), reasons[k])
 
     def _kvar_of_mode(self, state: State) -> Floats:
         """What each DER's own mode asks for in a state, whether or not it has a set-point."""

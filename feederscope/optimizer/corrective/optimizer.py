@@ -21,7 +21,7 @@ from feederscope.optimizer.common.uncertainty import excess_sigma
 from feederscope.optimizer.corrective.advice import Advice
 from feederscope.optimizer.corrective.merit import Problem
 from feederscope.optimizer.corrective.pruning import without_minor_actions
-from feederscope.optimizer.corrective.reasons import explained_actions
+from feederscope.optimizer.corrective.reasons import binding_rows, explained_actions
 from feederscope.optimizer.corrective.search import Result, search
 from feederscope.optimizer.corrective.selection import select_variables
 from feederscope.optimizer.corrective.warm_start import WarmStart
@@ -107,17 +107,11 @@ class Optimizer:
     def _advise(
         self, problem: Problem, violations: tuple[Violation, ...], warm_start: WarmStart | None
     ) -> Advice:
-        before, resumed = problem.vector.before, warm_start.resume(problem) if warm_start else None
-        plan, sqp = result = resumed or self._search(problem)
-        if not plan.moves.any():
+        before = problem.vector.before
+        found = (warm_start and warm_start.repaired(problem)) or self._from_cold(problem)
+        if found is None:
             return Advice(before, before, violations, violations, cut_short=problem.should_stop())
-        subproblem = sqp.linearise(plan)
-        if warm_start and resumed:
-            warm_start = warm_start.advanced(resumed)
-        else:
-            plan = without_minor_actions(result, subproblem)
-            warm_start = WarmStart.after_search(problem, plan, sqp)
-
+        plan = found.plan
         after, constraints = self._with_set_points(plan.state), problem.constraints
         excess = plan.excess if after is plan.state else constraints.excess_of(after)
         cuts_kw = plan.moves * problem.vector.shed_kw
@@ -128,13 +122,23 @@ class Optimizer:
             violations,
             remaining=tuple(constraints.violations(excess, problem.margin).values()),
             actions=explained_actions(
-                sqp.problem, plan._replace(state=after), subproblem, violations
+                problem, plan._replace(state=after), found.binding_rows, violations
             ),
             curtailed_kw=float(cuts_kw.sum()),
             objective_kw2=float(cuts_kw @ cuts_kw),
             cut_short=cut_short,
-            _warm_start=None if cut_short else warm_start,
+            _warm_start=None if cut_short else found,
         )
+
+    def _from_cold(self, problem: Problem) -> WarmStart | None:
+        """The plan of a full search, less its minor actions. None if nothing helps."""
+        plan, sqp = result = self._search(problem)
+        if not plan.moves.any():
+            return None
+        subproblem = sqp.linearise(plan)
+        plan = without_minor_actions(result, subproblem)
+        rows = binding_rows(sqp.problem, plan, subproblem)
+        return WarmStart.after_search(problem, plan, sqp, rows)
 
     def _search(self, problem: Problem) -> Result:
         """Search with every variable; then, if that takes too many actions, with a selection."""

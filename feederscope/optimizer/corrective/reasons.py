@@ -7,7 +7,7 @@ from feederscope.optimizer.common.control_variables import Action
 from feederscope.optimizer.common.control_vector import Bounds
 from feederscope.optimizer.common.limits import TOLERANCE, Violation
 from feederscope.optimizer.corrective.merit import Plan, Problem
-from feederscope.optimizer.corrective.subproblem import Subproblem
+from feederscope.optimizer.corrective.subproblem import Solution, Subproblem
 
 _PURPOSES = {
     "losses": "lowers the losses",
@@ -20,20 +20,17 @@ _OVERSHOOT = 1.05
 
 
 def explained_actions(
-    problem: Problem, plan: Plan, subproblem: Subproblem, violations: tuple[Violation, ...]
+    problem: Problem, plan: Plan, rows: Ints, violations: tuple[Violation, ...]
 ) -> tuple[Action, ...]:
-    """A plan's actions with their reasons. `subproblem` is linearised at or near the plan."""
-    rows = _binding_rows(problem, plan, subproblem)
+    """A plan's actions, each with the reason that its variable's row of the limits gives."""
     broken = {violation[:3]: violation for violation in violations}
-    reasons = {row: _in_words(problem, row, broken) for row in set(rows.tolist())}
-    return tuple(
-        Action(*action[:-1], reasons[rows.item(variable)])
-        for variable, action in problem.vector.actions(plan.moves, plan.state)
-    )
+    in_words = {row: _in_words(problem, row, broken) for row in set(rows.tolist())}
+    reasons = [in_words[row] for row in rows.tolist()]
+    return tuple(problem.vector.actions(plan.moves, plan.state, reasons))
 
 
-def _binding_rows(problem: Problem, plan: Plan, subproblem: Subproblem) -> Ints:
-    """For each variable, the limit on which its move is worth most: multiplier times relief.
+def binding_rows(problem: Problem, plan: Plan, subproblem: Subproblem) -> Ints:
+    """The limit that binds each variable. `subproblem` is linearised at or near the plan.
 
     An integer move overshoots, and leaves no limit binding. So the multipliers are those of a
     relaxation in which each integer move may shrink towards zero.
@@ -44,23 +41,30 @@ def _binding_rows(problem: Problem, plan: Plan, subproblem: Subproblem) -> Ints:
     solution = subproblem.solve(
         Bounds(furthest.clip(own.lower.clip(None, 0), 0), furthest.clip(0, own.upper.clip(0)))
     )
-    found, moved = np.full(len(moves), _NO_ROW), np.flatnonzero(moves)
-    if not subproblem.rows.size:
-        return found
-    relief = -subproblem.slopes[:, moved] * moves[moved]
-    rows, tangent_of = np.unique(subproblem.rows, return_inverse=True)
-    worth = np.zeros((len(rows), len(moved)))
-    for k in np.flatnonzero(solution.multipliers).tolist():
-        worth[tangent_of[k]] += solution.multipliers[k] * relief[k]
-    saving = (-subproblem.cost.slope * moves)[moved].clip(0)
-    is_bound = worth.max(axis=0) > saving
-    found[moved[is_bound]] = rows[worth.argmax(axis=0)[is_bound]]
+    return rows_by_worth(problem, plan, subproblem, solution)
+
+
+def rows_by_worth(problem: Problem, plan: Plan, subproblem: Subproblem, solution: Solution) -> Ints:
+    """For each variable, the limit on which its move is worth most: multiplier times relief."""
+    moves = plan.moves
+    found, binding = np.full(len(moves), _NO_ROW), np.flatnonzero(solution.multipliers)
+    saving = (-subproblem.cost.slope * moves).clip(0) * bool(problem.saving)
+    if binding.size:
+        rows, tangent_of = np.unique(subproblem.rows[binding], return_inverse=True)
+        worth = np.zeros((len(rows), len(moves)))
+        for row, k in zip(tangent_of.tolist(), binding.tolist(), strict=True):
+            worth[row] -= solution.multipliers[k] * subproblem.slopes[k]
+        worth *= moves
+        found = np.where(worth.max(axis=0) > saving, rows[worth.argmax(axis=0)], _NO_ROW)
 
     # What no multiplier explains takes the limit that would be broken most without it.
-    without = (plan.excess + problem.margin + problem.reserve)[subproblem.rows, None] + relief
-    without[relief <= TOLERANCE] = 0
-    is_needed = ~is_bound & (saving == 0) & (without.max(axis=0) > TOLERANCE)
-    found[moved[is_needed]] = subproblem.rows[without.argmax(axis=0)[is_needed]]
+    others = np.flatnonzero((found == _NO_ROW) & (moves != 0) & (saving == 0))
+    if others.size and subproblem.rows.size:
+        relief = -subproblem.slopes[:, others] * moves[others]
+        without = (plan.excess + problem.margin + problem.reserve)[subproblem.rows, None] + relief
+        without[relief <= TOLERANCE] = 0
+        is_needed = without.max(axis=0) > TOLERANCE
+        found[others[is_needed]] = subproblem.rows[without.argmax(axis=0)[is_needed]]
     return found
 
 

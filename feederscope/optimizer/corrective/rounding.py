@@ -45,6 +45,7 @@ def solve_integer(
         best, is_complete = _branch_and_bound(subproblem, best, branches, is_integer, should_stop)
     if is_complete or should_stop():
         return best
+    subproblem.start_from(relaxed)
     staged = heuristic(subproblem, relaxed, bounds, is_integer)
     return staged if staged.value < best.value else best
 

@@ -12,7 +12,14 @@ from feederscope.numerics.arrays import Bools, Floats
 from feederscope.optimizer.corrective.merit import MeritFunction, Plan, Problem
 from feederscope.optimizer.corrective.rounding import GAP, round_in_stages, round_up, solve_integer
 from feederscope.optimizer.corrective.sqp import Sqp
-from feederscope.optimizer.corrective.subproblem import Solution, Subproblem
+from feederscope.optimizer.corrective.subproblem import (
+    MAX_ADDITIONS,
+    NO_ROWS,
+    ROUNDING,
+    Solution,
+    Subproblem,
+    WorkingSet,
+)
 
 MAX_ROUNDINGS, MAX_LOAD_ROUNDINGS = 4, 6
 _MAX_STEPS_BETWEEN_ROUNDINGS = 3
@@ -38,16 +45,18 @@ class Result(NamedTuple):
 def search(problem: Problem) -> Result:
     """The best plan found. It sheds no load if the other controls can meet the limits."""
     if not can_shed(problem):
-        return _without_shedding(problem, is_last_resort=True)
+        return _without_shedding(problem, NO_ROWS, is_last_resort=True)[0]
     sqp = shedding_sqp(problem)
-    must_shed, rough_moves = _first_linear_step(sqp)
-    second = _with_shedding(sqp, rough_moves) if must_shed else None
+    start = sqp.merit.start
+    second = _with_shedding(sqp, start) if _must_shed(sqp, start) else None
     if second and _sheds_to_good_effect(second):
         return second
-    first = _without_shedding(problem, is_last_resort=False)
+    first, relaxed = _without_shedding(problem, sqp.working_set, is_last_resort=False)
     if problem.is_met_by(first.plan):
         return first
-    second = second or _with_shedding(sqp, rough_moves)
+    if not second:
+        sqp.working_set = first.sqp.working_set
+        second = _with_shedding(sqp, sqp.merit.priced(relaxed))
     return first if first.plan.violation <= second.plan.violation else second
 
 
@@ -65,21 +74,20 @@ def shedding_sqp(problem: Problem) -> Sqp:
     return Sqp(MeritFunction(relaxed, price))
 
 
-def _first_linear_step(sqp: Sqp) -> tuple[bool, Floats]:
-    """From one linearisation: whether loads must surely be shed, and rough moves."""
-    problem, start = sqp.problem, sqp.merit.start
-    subproblem, bounds = sqp.linearise(start), problem.bounds(start)
-    unshed = bounds.fixing(problem.vector.is_shedding, 0.0)
-
-    def leaves_too_much(solution: Solution) -> bool:
-        reserve = problem.reserve[subproblem.rows].sum()
-        broken = (start.excess + problem.margin)[subproblem.rows].clip(0).sum() + reserve
-        return bool(solution.violation - reserve > _MAX_LINEARISATION_ERROR * broken)
-
-    # The worst limits alone often show it, and they are much quicker than all.
-    partial = subproblem.solve_working_set(unshed)
-    must_shed = leaves_too_much(partial) or leaves_too_much(subproblem.complete(partial, unshed))
-    return must_shed, subproblem.solve_working_set(bounds).moves
+def _must_shed(sqp: Sqp, start: Plan) -> bool:
+    """Whether one linearisation shows that the other controls surely cannot meet the limits."""
+    problem, subproblem = sqp.problem, sqp.linearise(start)
+    before = (start.excess + problem.margin + problem.reserve).clip(0)
+    unshed = problem.bounds(start).fixing(problem.vector.is_shedding, 0.0)
+    for _ in range(MAX_ADDITIONS):  # The worst few limits often show it, much sooner than all.
+        solution = subproblem.solve_working_set(unshed)
+        broken = subproblem.rows[solution.excess > ROUNDING]
+        error = _MAX_LINEARISATION_ERROR * max(before[broken].sum(), before.max())
+        must_shed = solution.violation - problem.reserve[subproblem.rows].sum() > error
+        if must_shed or not subproblem.add_broken_rows(solution):
+            break
+    sqp.working_set = subproblem.working_set(solution)
+    return bool(must_shed)
 
 
 def _sheds_to_good_effect(result: Result) -> bool:
@@ -88,22 +96,27 @@ def _sheds_to_good_effect(result: Result) -> bool:
     return bool(sheds and plan.violation < sqp.merit.start.violation)
 
 
-def _without_shedding(problem: Problem, is_last_resort: bool) -> Result:
-    """The first stage. It gives up after the relaxation where shedding will be needed anyway."""
+def _without_shedding(
+    problem: Problem, working_set: WorkingSet, is_last_resort: bool
+) -> tuple[Result, Plan]:
+    """The first stage, and its relaxation. It gives up there if shedding will be needed anyway."""
     vector = problem.vector
-    sqp = Sqp(MeritFunction(problem.restricted(~vector.is_shedding), vector.price))
+    sqp = Sqp(
+        MeritFunction(problem.restricted(~vector.is_shedding), vector.price), working_set.released()
+    )
+    relaxed = sqp.merit.start
     if sqp.problem.may_move.any():
-        relaxed = _relax(sqp)
+        relaxed = _relax(sqp, relaxed)
         if is_last_resort or _can_meet_limits(sqp, relaxed):
             _round_and_minimise(sqp, relaxed, np.inf, may_give_up=not is_last_resort)
-    return Result(sqp.merit.best, sqp)
+    return Result(sqp.merit.best, sqp), relaxed
 
 
-def _relax(sqp: Sqp) -> Plan:
+def _relax(sqp: Sqp, plan: Plan) -> Plan:
     """A plan with fractional taps that is near enough to the optimum to be rounded."""
-    problem, start = sqp.problem, sqp.merit.start
-    target = -1.0 if problem.saving else _ROUGHLY_MET * start.violation
-    return sqp.minimise(start, ~problem.vector.can_be_fractional, target)
+    problem = sqp.problem
+    tolerance = None if problem.saving else _ROUGHLY_MET * sqp.merit.start.violation
+    return sqp.minimise(plan, ~problem.vector.can_be_fractional, tolerance)
 
 
 def _can_meet_limits(sqp: Sqp, relaxed: Plan) -> bool:
@@ -119,11 +132,15 @@ def _is_predicted_met(problem: Problem, subproblem: Subproblem, solution: Soluti
     return solution.violation <= float(problem.reserve[subproblem.rows].sum())
 
 
-def _with_shedding(sqp: Sqp, rough_moves: Floats) -> Result:
-    """The second stage."""
+def _with_shedding(sqp: Sqp, plan: Plan) -> Result:
+    """The second stage, from a plan that sheds nothing."""
     merit, problem = sqp.merit, sqp.problem
-    merit.set_prices(_prices_beside_shedding(problem, rough_moves))
-    relaxed = _relax(sqp)
+    sqp.working_set = sqp.working_set.released()
+    subproblem = sqp.linearise(plan)
+    rough = subproblem.solve_working_set(problem.bounds(plan))
+    sqp.working_set = subproblem.working_set(rough)
+    merit.set_prices(_prices_beside_shedding(problem, rough.moves))
+    relaxed = _relax(sqp, merit.priced(plan))
     merit.set_prices(_prices_beside_shedding(problem, relaxed.moves))
     _round_and_minimise(sqp, merit.priced(relaxed), _MAX_STEPS_BETWEEN_ROUNDINGS)
     is_in_steps = problem.vector.is_integer & problem.vector.is_shedding & problem.may_move
@@ -166,10 +183,18 @@ def _prices_beside_shedding(problem: Problem, moves: Floats) -> Floats:
     return price
 
 
+class _Candidate(NamedTuple):
+    """Integer positions with their load flow, and the step that sizes the other variables."""
+
+    plan: Plan
+    step: Solution
+    working_set: WorkingSet
+
+
 def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: bool = False) -> None:
     """Choose integer positions on a linearisation, and minimise over the other variables.
 
-    That is repeated about each new plan, until the positions recur or nothing more is gained.
+    The choice is repeated about each new plan, until the positions recur or nothing more is gained.
     It `may_give_up` where no positions are found that meet the limits even on the linearisation.
     The merit function keeps the best plan.
     """
@@ -179,31 +204,41 @@ def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: boo
         sqp.minimise(plan, held=is_integer)
         return
     tried: set[bytes] = set()
+    subproblem, best = sqp.linearise(plan), None
     for _ in range(MAX_ROUNDINGS):
-        subproblem, best = sqp.linearise(plan), merit.best
         radius = np.where(is_integer & bool(tried), max_steps, np.inf)
         bounds = problem.bounds(plan).within(plan.moves, radius)
         rounded = solve_integer(
             subproblem, bounds, is_integer, problem.should_stop, round_in_stages
         )
         if may_give_up and not _is_predicted_met(problem, subproblem, rounded):
-            return
+            break
         positions = rounded.moves[is_integer].tobytes()
-        if positions in tried or (tried and _promises_no_gain(problem, rounded, best)):
-            return
+        if positions in tried or (best and not _gains_on(rounded, best.step)):
+            break
         tried.add(positions)
         sqp.working_set = subproblem.working_set(rounded)
-
         if (trial := merit.evaluate(rounded.moves, plan)) is None:
-            return
-        plan = trial if sqp.is_complementary(trial) else sqp.minimise(trial, held=is_integer)
+            break
+        if problem.saving:
+            before = merit.best
+            plan = sqp.minimise(trial, held=is_integer)
+            if len(tried) > 1 and merit.best is before and not before.violation:
+                break
+            subproblem = sqp.linearise(plan)
+            continue
+        plan, subproblem = trial, sqp.linearise(trial)
+        step = subproblem.solve(problem.bounds(plan).fixing(is_integer, plan.moves))
+        is_better = best is None or step.value < best.step.value
+        if is_better:
+            best = _Candidate(plan, step, subproblem.working_set(step))
+        if not best.step.violation and not (is_better and _gains_on(rounded, step)):
+            break
+    if best:
+        sqp.working_set = best.working_set
+        if not sqp.is_complementary(best.plan):
+            sqp.resize(best.step.moves, best.plan)
 
-        is_as_predicted = not plan.violation and abs(plan.cost - rounded.cost) <= GAP * rounded.cost
-        gained_nothing = len(tried) > 1 and merit.best is best
-        if not merit.best.violation and (is_as_predicted or gained_nothing):
-            return
 
-
-def _promises_no_gain(problem: Problem, solution: Solution, best: Plan) -> bool:
-    """A solution's cost leaves out the constant of a saving, so it cannot be compared then."""
-    return not (problem.saving or best.violation) and solution.cost > (1 - GAP) * best.cost
+def _gains_on(solution: Solution, other: Solution) -> bool:
+    return solution.value < other.value - GAP * other.cost

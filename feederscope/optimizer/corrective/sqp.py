@@ -8,12 +8,20 @@ from feederscope.optimizer.common.control_vector import Bounds
 from feederscope.optimizer.common.limits import TOLERANCE
 from feederscope.optimizer.common.objectives import consumption_gradient, loss_gradient
 from feederscope.optimizer.corrective.merit import MeritFunction, Plan
-from feederscope.optimizer.corrective.subproblem import NO_ROWS, Cost, Subproblem, WorkingSet
+from feederscope.optimizer.corrective.subproblem import (
+    NO_ROWS,
+    Cost,
+    Solution,
+    Subproblem,
+    WorkingSet,
+)
 
 MAX_ITERATIONS, _UNDAMPED_ITERATIONS = 30, 2
 BACK_OFF, _MAX_FURTHER_BACK_OFF = 2e-6, 2e-5
 """The excess by which a step aims inside each limit, for the error of the linearisation."""
 _MIN_STEP = 1e-4
+_FORCING = 0.02
+"""The share of a plan's violation that a rough step may leave in limits that it has not taken in."""
 _MIN_VIOLATION_GAIN, _MIN_COST_GAIN, _MAX_STALLS = 0.02, 1e-3, 4
 """An iteration that gains less than these shares has stalled. So many in a row end the run."""
 _DAMPING = 0.02
@@ -30,13 +38,20 @@ class Sqp:
 
     def __init__(self, merit: MeritFunction, working_set: WorkingSet = NO_ROWS) -> None:
         self.merit, self.problem, self.working_set = merit, merit.problem, working_set
+        self.latest: tuple[Subproblem, Solution] | None = None
         self._room = self.problem.margin + self.problem.reserve
         # A stiff source may sit on its limit. No move can win room there, at any price.
         is_on_limit = np.abs(self.problem.excess + self._room + BACK_OFF) <= BACK_OFF + TOLERANCE
         self._back_off = self._first_back_off = np.where(is_on_limit, 0.0, BACK_OFF)
 
-    def minimise(self, plan: Plan, held: Bools, target_violation: float = -1.0) -> Plan:
-        """Iterate from a plan until it converges, or violates no more than the target."""
+    def minimise(
+        self,
+        plan: Plan,
+        held: Bools,
+        tolerance: float | None = None,
+        undamped: int = _UNDAMPED_ITERATIONS,
+    ) -> Plan:
+        """Iterate from a plan until it converges, or is within `tolerance` of the least violation."""
         if (held | ~self.problem.may_move).all():
             return plan
         region, progress = _TrustRegion(held), _Progress(self.merit, plan)
@@ -44,10 +59,10 @@ class Sqp:
         for iteration in range(MAX_ITERATIONS):
             if self.problem.should_stop():
                 break
-            is_damped = iteration >= _UNDAMPED_ITERATIONS
-            subproblem = self.linearise(plan, is_damped)
-            solution = subproblem.solve(region.narrow(self.problem.bounds(plan), plan.moves))
-            self.working_set = subproblem.working_set(solution)
+            subproblem = self.linearise(plan, is_damped=iteration >= undamped)
+            bounds = region.narrow(self.problem.bounds(plan), plan.moves)
+            solution = subproblem.solve(bounds, _FORCING * plan.violation if tolerance else 0.0)
+            self.adopt(subproblem, solution)
 
             step, trial = solution.moves - plan.moves, self.merit.evaluate(solution.moves, plan)
             if trial is None:
@@ -55,14 +70,14 @@ class Sqp:
                 continue
             region.adapt(step)
             progress.add(trial)
-            if iteration > _UNDAMPED_ITERATIONS and trial.violation and not solution.violation:
+            if iteration > undamped and trial.violation and not solution.violation:
                 self._back_off_further(trial)
                 progress.extend()
 
             plan = trial
-            if plan.violation <= target_violation or progress.has_converged(solution.violation):
+            if tolerance is not None and plan.violation <= solution.violation + tolerance:
                 break
-            if not is_damped and self.is_complementary(plan):
+            if progress.has_converged(solution.violation) or self.is_complementary(plan):
                 break
         return plan
 
@@ -70,8 +85,12 @@ class Sqp:
         """The best plan that is found from some moves, with their integer positions held."""
         trial = self.merit.evaluate(moves, about)
         if trial and not self.is_complementary(trial):
-            self.minimise(trial, self.problem.is_integer | held)
+            self.minimise(trial, self.problem.is_integer | held, undamped=0)
         return self.merit.best
+
+    def adopt(self, subproblem: Subproblem, solution: Solution) -> None:
+        """Take a solution as the latest step, and go on from its working set."""
+        self.latest, self.working_set = (subproblem, solution), subproblem.working_set(solution)
 
     def linearise(self, plan: Plan, is_damped: bool = False) -> Subproblem:
         """The quadratic program about a plan."""

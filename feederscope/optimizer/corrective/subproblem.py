@@ -38,6 +38,10 @@ class WorkingSet(NamedTuple):
     rows: Ints
     multipliers: Floats
 
+    def released(self) -> "WorkingSet":
+        """The rows alone, for a program whose multipliers will be of another size."""
+        return WorkingSet(self.rows, np.zeros(len(self.rows)))
+
 
 NO_ROWS = WorkingSet(np.zeros(0, np.int64), np.zeros(0))
 
@@ -77,23 +81,15 @@ class Subproblem:
         self._y: Floats = np.zeros(len(self.rows))
         self._y[: len(working_set.multipliers)] = working_set.multipliers
 
-    def solve(self, bounds: Bounds) -> Solution:
-        """The best moves between the bounds."""
-        return self.complete(self.solve_working_set(bounds), bounds)
+    def solve(self, bounds: Bounds, tolerance: float = 0.0) -> Solution:
+        """The best moves between the bounds. Other limits may be broken by `tolerance` in all."""
+        return self.complete(self.solve_working_set(bounds), bounds, tolerance)
 
-    def complete(self, solution: Solution, bounds: Bounds) -> Solution:
-        """Add the tangents of the limits that a solution breaks, and solve again, until none is.
-
-        A limit on current, kVA or unbalance is a disc, so one limit may gather several tangents.
-        """
+    def complete(self, solution: Solution, bounds: Bounds, tolerance: float = 0.0) -> Solution:
+        """Add the limits that a solution breaks, and solve again, until none is broken."""
         for _ in range(MAX_ADDITIONS):
-            v = self._sensitivity.phasors(solution.moves - self._moves)
-            predicted = self._sensitivity.constraints.excess(v) + self._room
-            added = _worst(predicted, self.rows, solution.excess)
-            if not added.size or predicted[added].sum() < _NEGLIGIBLE_SHARE * solution.violation:
+            if not self.add_broken_rows(solution, tolerance):
                 break
-            slopes = self._sensitivity.of_gradient(self._sensitivity.constraints.gradient(v, added))
-            self._add_rows(added, slopes, slopes @ solution.moves - predicted[added])
             solution = self.solve_working_set(bounds)
         return solution
 
@@ -104,6 +100,30 @@ class Subproblem:
         moves, self._y, excess, cost = qp.solve(program, self._y)
         violation = total_over(excess, ROUNDING)
         return Solution(moves, excess, self._y, violation, cost, cost + penalty * violation)
+
+    def add_broken_rows(self, solution: Solution, tolerance: float = 0.0) -> bool:
+        """Add the tangents of the worst limits that a solution breaks; False if none matters.
+
+        A limit on current, kVA or unbalance is a disc, so one limit may gather several tangents.
+        """
+        v = self._sensitivity.phasors(solution.moves - self._moves)
+        predicted = self._sensitivity.constraints.excess(v) + self._room
+        added = _worst(predicted, self.rows, solution.excess)
+        if not added.size or predicted[added].sum() < _NEGLIGIBLE_SHARE * solution.violation:
+            return False
+        if tolerance and total_over(predicted, ROUNDING) < tolerance:
+            return False
+        slopes = self._sensitivity.of_gradient(self._sensitivity.constraints.gradient(v, added))
+        self.rows = np.concatenate([self.rows, added])
+        self.slopes = np.concatenate([self.slopes, slopes])
+        self._right = np.concatenate([self._right, slopes @ solution.moves - predicted[added]])
+        self._y = np.concatenate([self._y, np.zeros(len(added))])
+        return True
+
+    def start_from(self, solution: Solution) -> None:
+        """Begin the next solve at the multipliers of an earlier one, which is more like it."""
+        self._y = np.zeros(len(self.rows))
+        self._y[: len(solution.multipliers)] = solution.multipliers
 
     def working_set(self, solution: Solution) -> WorkingSet:
         """The rows that bind a solution, or all but."""
@@ -130,12 +150,6 @@ class Subproblem:
         curvature, slope, price, _ = self.cost
         slope = slope + self.shadow_prices(solution)
         return (curvature * moves / 2 + slope) * moves + price * np.abs(moves)
-
-    def _add_rows(self, added: Ints, slopes: Floats, right: Floats) -> None:
-        self.rows = np.concatenate([self.rows, added])
-        self.slopes = np.concatenate([self.slopes, slopes])
-        self._right = np.concatenate([self._right, right])
-        self._y = np.concatenate([self._y, np.zeros(len(added))])
 
 
 @jit
