@@ -132,9 +132,14 @@ class Constraints:
         self._families += self._demand()
         self._starts = starts_of([len(family.limit) for family in self._families])
         self.count = int(self._starts[-1])
+        self.voltage_rows = int(self._starts[2])
+        """How many rows limit a voltage. They come first."""
         self._limit = np.concatenate([family.limit for family in self._families])
         self._weight = np.concatenate([family.sign / family.scale for family in self._families])
         self._quantities = joined([family.function for family in self._families])
+        used = np.union1d(self._quantities.first, self._quantities.second) - circuit.numbering.count
+        self.conductors: Ints = used[used >= 0]
+        """Those whose currents are limited, or are part of a limited power."""
         self._names = [
             (element, family.quantity, phase)
             for family in self._families
@@ -148,6 +153,15 @@ class Constraints:
 
     def excess(self, v: Complexes) -> Floats:
         excess: Floats = self._weight * (self._quantities.values(v) - self._limit)
+        return excess
+
+    def predicted_excess(self, v: Complexes, about: Complexes) -> Floats:
+        """The excess at phasors that a linearisation `about` others predicts.
+
+        Voltages are taken to first order. A real one turns where the predicted one goes straight.
+        """
+        values = self._quantities.first_order(v, about, self.voltage_rows)
+        excess: Floats = self._weight * (values - self._limit)
         return excess
 
     def excess_of(self, state: State) -> Floats:

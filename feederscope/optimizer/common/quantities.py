@@ -36,6 +36,11 @@ class Quantities(NamedTuple):
         """The gradients of the given rows, each times its `scale`."""
         return Entries(*_gradient(*self, v, rows, scale), (len(rows), len(v)))
 
+    def first_order(self, v: Complexes, about: Complexes, count: int) -> Floats:
+        """The values, with the first `count` rows, all magnitudes, linearised `about` a point."""
+        rest = _values(self.kind[count:], self.starts[count:], *self[2:], v)
+        return np.concatenate([_along(self.starts[: count + 1], *self[2:4], v, about), rest])
+
     def single_magnitudes(self) -> tuple[Ints, Ints, Complexes]:
         """The rows that are `|weight v[k]|`, with each one's k and weight."""
         rows = np.flatnonzero((self.kind == _MAGNITUDE) & (np.diff(self.starts) == 1))
@@ -81,6 +86,19 @@ def _values(
         values[row] = total.real if kind[row] == _ACTIVE else _size(total)
         if kind[row] == _RATIO:
             values[row] /= _size(below)
+    return values
+
+
+@jit
+def _along(starts: Ints, weight: Complexes, first: Ints, v: Complexes, about: Complexes) -> Floats:
+    """Each row's phasor, projected on the direction that it has at `about`."""
+    values = np.empty(len(starts) - 1)
+    for row in range(len(values)):
+        total = before = 0j
+        for k in range(starts[row], starts[row + 1]):
+            total += weight[k] * v[np.uint64(first[k])]
+            before += weight[k] * about[np.uint64(first[k])]
+        values[row] = (total * np.conj(before)).real / max(_size(before), 1e-300)
     return values
 
 

@@ -49,6 +49,19 @@ class Sensitivity:
         """The slope of each row's excess by each variable."""
         return self.of_gradient(self.constraints.gradient(self._v, rows))
 
+    def excess_at(self, v: Complexes) -> Floats:
+        """The excess of every row at predicted `phasors`."""
+        return self.constraints.predicted_excess(v, self._v)
+
+    def tangents_at(self, v: Complexes, rows: Ints) -> Floats:
+        """The slopes of `excess_at`, for rows in ascending order."""
+        constraints, count = self.constraints, np.searchsorted(rows, self.constraints.voltage_rows)
+        straight = constraints.gradient(self._v, rows[:count])
+        row, phasor, slope, _ = constraints.gradient(v, rows[count:])
+        parts = zip(straight[:3], (count + row, phasor, slope), strict=True)
+        row, phasor, slope = map(np.concatenate, parts)
+        return self.of_gradient(Entries(row, phasor, slope, (len(rows), len(v))))
+
     def of_gradient(self, gradient: Entries) -> Floats:
         """The slopes of quantities, from rows g with `d(value) = Re(g dv)`."""
         by_x = _by_x(*gradient[:3], *self._currents, self._nodes, self._unknowns)
@@ -65,7 +78,7 @@ class Sensitivity:
     def phasors(self, step: Floats) -> Complexes:
         """The limits' `v` after a step of the variables, taken as linear in it."""
         v = self._v.copy()
-        _add_change(v, self._change(step), *self._currents, self._nodes)
+        _add_change(v, self._change(step), *self._currents, self._nodes, self.constraints.conductors)
         variable, phasor, effect = self._on_phasors
         np.add.at(v, phasor, effect * step[variable])
         return v
@@ -90,12 +103,12 @@ class Sensitivity:
 
 @jit
 def _add_change(
-    v: Complexes, dx: Complexes, starts: Ints, columns: Ints, currents: Complexes, nodes: int
+    v: Complexes, dx: Complexes, starts: Ints, columns: Ints, currents: Complexes, nodes: int, conductors: Ints
 ) -> None:
     """`v += dv/dx dx`. No device's current is limited, so those of ports are left out."""
     for node in range(nodes):
         v[node] += dx[node]
-    for row in range(len(v) - nodes):
+    for row in conductors:
         total = 0j
         for k in range(starts[row], starts[row + 1]):
             if columns[k] < len(dx):

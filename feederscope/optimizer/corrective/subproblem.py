@@ -107,13 +107,13 @@ class Subproblem:
         A limit on current, kVA or unbalance is a disc, so one limit may gather several tangents.
         """
         v = self._sensitivity.phasors(solution.moves - self._moves)
-        predicted = self._sensitivity.constraints.excess(v) + self._room
+        predicted = self._sensitivity.excess_at(v) + self._room
         added = _worst(predicted, self.rows, solution.excess)
         if not added.size or predicted[added].sum() < _NEGLIGIBLE_SHARE * solution.violation:
             return False
         if tolerance and total_over(predicted, ROUNDING) < tolerance:
             return False
-        slopes = self._sensitivity.of_gradient(self._sensitivity.constraints.gradient(v, added))
+        slopes = self._sensitivity.tangents_at(v, added)
         self.rows = np.concatenate([self.rows, added])
         self.slopes = np.concatenate([self.slopes, slopes])
         self._right = np.concatenate([self._right, slopes @ solution.moves - predicted[added]])
