@@ -328,7 +328,7 @@ async def advised_cycles(runtime, count):
     times = set()
 
     def has_enough():
-        if (result := runtime.latest_results.read().advice) and result.advice:
+        if (result := runtime.latest_results.read().advice) and not result.failure:
             times.add(result.time)
         return len(times) > count
 
