@@ -35,8 +35,8 @@ _LEAST_MULTIPLE = 0.5
 """The least multiple for a kind that is never exact: what was steady may yet move."""
 _KEPT = 0.92
 """The share of the evidence that outlasts one scan."""
-_FIRST_SCANS, _PERIOD_S = 20, 15.0
-"""After the first scans, one in each period is learned from, as a model's errors change slowly."""
+FIRST_SCANS, PERIOD_S = 20, 30.0
+"""The first scans are learned from, and then the first of each period: a model changes slowly."""
 _ALWAYS_PRESENT = ("impedance", "voltmeter_gain", "flow_meter_gain")
 _MAX_FALL = 0.5
 _NOTABLE_GROWTH = 1.1
@@ -84,9 +84,7 @@ class Spreads:
 
     def is_due(self, time_s: float) -> bool:
         """Whether to learn from a scan of this Unix time: from each at first, and then seldom."""
-        return (
-            self._scans_learned < _FIRST_SCANS or time_s // _PERIOD_S != self._time_s // _PERIOD_S
-        )
+        return self._scans_learned < FIRST_SCANS or time_s // PERIOD_S != self._time_s // PERIOD_S
 
     def learn(self, evidence: Mapping[str, Evidence], correlation: float, time_s: float) -> None:
         """Add one scan, whose residuals have this correlation with those of the last one added."""

@@ -7,12 +7,13 @@ import numpy as np
 
 from feederscope.estimator.measurements.demand import ACTIVE_POWER, ALL_DERS, ALL_LOADS, FIRST_CLASS
 from feederscope.estimator.measurements.pseudo import PseudoMeasurements
-from feederscope.estimator.measurements.rows import Rows, subtract_expected
+from feederscope.estimator.measurements.rows import Rows, Terms, single_terms, subtract_expected
 from feederscope.estimator.measurements.sources import SourceRows, source_rows
 from feederscope.estimator.parameters.catalogue import Parameters
 from feederscope.estimator.wls.ordering import bus_ranks
 from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.probes import Probes
+from feederscope.network.model.nodes import EARTH
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
 from feederscope.numerics.sparse import unsigned_parts
@@ -64,6 +65,14 @@ class Layout:
         levels = unsigned_parts(self.rows.basis), drawn, self._level_row
         drifts = wandered, self.modelled, self._drift_row
         return _linear_values(*levels, *drifts, len(self.linear_row))
+
+    @cached_property
+    def every_phasor(self) -> Terms:
+        """A term for each node's voltage, and then one for each conductor's current."""
+        circuit = self.reference.circuit
+        nodes, conductors = np.arange(circuit.numbering.count), np.arange(circuit.conductors.count)
+        currents = single_terms(kinds.I, np.full(len(conductors), EARTH), conductors)
+        return Terms.joined(single_terms(kinds.V, nodes), currents)
 
     @cached_property
     def unit_group(self) -> Ints:

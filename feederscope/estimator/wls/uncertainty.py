@@ -5,12 +5,10 @@ import numpy as np
 from feederscope.estimator.measurements.rows import Terms
 from feederscope.estimator.wls.hachtel import Hachtel, Targets
 from feederscope.estimator.wls.problem import Problem
-from feederscope.network.compiled.probes import NO_CURRENT
-from feederscope.network.model.nodes import EARTH
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.ldl import LDL
 from feederscope.numerics.selected_inverse import SelectedInverse
-from feederscope.numerics.sparse import Sparse, SparseRows
+from feederscope.numerics.sparse import Entries, Sparse, SparseRows
 
 _PUSHES = 6
 _PROBES = 4
@@ -42,27 +40,19 @@ class Uncertainty:
         sigma: Floats = np.sqrt(np.maximum(-forms, 0))
         return sigma
 
-    def sigma_of_phasors(self, gradient: Sparse) -> Floats:
+    def sigma_of_phasors(self, gradient: Entries) -> Floats:
         """The deviation of functions that change by `Re(gradient d(phasors))`.
 
         The phasors are every node's voltage and then every conductor's current, in the solver's
         frame of angles.
         """
-        circuit = self._hachtel.circuit
-        nodes, conductors = circuit.numbering.count, circuit.conductors.count
-        count = nodes + conductors
-        head = np.append(np.arange(nodes), np.full(conductors, EARTH))
-        current = np.append(np.full(nodes, NO_CURRENT), np.arange(conductors))
-        terms = Terms(
-            np.zeros(count, np.int64),
-            np.arange(count + 1),
-            np.ones(count),
-            head,
-            np.full(count, EARTH),
-            current,
-        )
-        starts, phasor, slopes = SparseRows.of(gradient.tocsr())
-        by_phasors = SparseRows(starts, phasor + count * (phasor >= nodes), slopes.astype(complex))
+        circuit, order = self._hachtel.circuit, np.argsort(gradient.rows, kind="stable")
+        order = order[(gradient.rows[order] >= 0) & (gradient.columns[order] >= 0)]
+        terms, nodes = self._hachtel.layout.every_phasor, circuit.numbering.count
+        starts = gradient.rows[order].searchsorted(np.arange(gradient.shape[0] + 1))
+        phasor = gradient.columns[order].astype(np.int64)
+        phasor += len(terms.kind) * (phasor >= nodes)  # a term's current follows all voltages
+        by_phasors = SparseRows(starts, phasor, gradient.values[order].astype(complex))
         return self._sigma_along(self._hachtel.gradient(terms, by_phasors, self._x))
 
     def covariance_with(self, rows: Floats) -> Floats:

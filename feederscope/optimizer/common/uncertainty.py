@@ -17,5 +17,5 @@ def excess_sigma(constraints: Constraints, estimate: Estimate) -> Floats:
     if (others := np.flatnonzero(np.isnan(sigma))).size:
         by_phasors = constraints.gradient(constraints.phasors(estimate), others)
         turned = by_phasors._replace(values=by_phasors.values / np.exp(1j * estimate.frame_rad))
-        sigma[others] = estimate.uncertainty.sigma_of_phasors(turned.matrix())
+        sigma[others] = estimate.uncertainty.sigma_of_phasors(turned)
     return sigma

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from feederscope.adapters.results import AdviceResult, CycleResult, Result
 from feederscope.errors import InputError
+from feederscope.estimator.parameters.spreads import FIRST_SCANS, PERIOD_S
 from feederscope.network.model.channel import Channel
 from feederscope.optimizer import Advice
 from feederscope.services.config.loader import Feeder
@@ -19,8 +20,6 @@ from feederscope.services.replay.scan_source import Chunk, Positions, ScanSource
 
 _WARM_UP_S, _WARM_UP_CYCLES = 7200.0, 80
 """Four time constants of the estimator's learning of loads, in quick cycles and in slow ones."""
-_SPARSE_S = 60.0
-"""It learns at a rate in time, so one scan in this long teaches it nearly as much as all do."""
 _DENSE_CYCLES = 30
 """Quarantine and the search for hidden taps count in scans, so a warm-up's last are all run."""
 _GAP_CYCLES = 3
@@ -89,9 +88,12 @@ def play(
 
 
 def _thinned(steps: Iterable[Step]) -> Iterator[Step]:
-    """The scans of a warm-up: one a minute, each that shows switching, and the last few."""
+    """The scans of a warm-up: those that teach the spreads or show switching, and the last few.
+
+    Loads are learned at a rate in time, so these scans teach nearly as much of them as all do.
+    """
     last_few: deque[Step] = deque()
-    positions, known, kept_s = Positions(), dict[Channel, float](), -math.inf
+    positions, known, period, count = Positions(), dict[Channel, float](), math.nan, 0
     for step in steps:
         last_few.append(step)
         if step.is_wanted:
@@ -99,10 +101,10 @@ def _thinned(steps: Iterable[Step]) -> Iterator[Step]:
             last_few.clear()
         elif len(last_few) > _DENSE_CYCLES:
             oldest = last_few.popleft()
-            now, time_s = positions.of(oldest.intake), oldest.intake.scan.time.timestamp()
-            has_moved = not now.items() <= known.items()
-            if oldest.is_fresh or has_moved or abs(time_s - kept_s) >= _SPARSE_S:
-                known, kept_s = known | now, time_s
+            now, own = positions.of(oldest.intake), oldest.intake.scan.time.timestamp() // PERIOD_S
+            count = 1 if oldest.is_fresh else count + 1
+            if count <= FIRST_SCANS or own != period or not now.items() <= known.items():
+                known, period = known | now, own
                 yield oldest
 
 
