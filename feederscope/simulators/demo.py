@@ -82,7 +82,7 @@ async def run_demo(port: int, duration_s: float | None, show: Callable[[str], No
     """Run until cancelled, or for `duration_s` once it is up. Its files are temporary."""
     check_free(LOOPBACK, port)
     logging.getLogger(runner.__name__).setLevel(logging.ERROR)  # each cycle's line says as much
-    show("Starting. The first run compiles the solvers, which takes about half a minute.")
+    show("Starting. The first run compiles the solvers, which takes about a minute.")
     with tempfile.TemporaryDirectory(prefix="feederscope-demo-") as folder:
         bench, site = write_demo(Path(folder), port)
         lab = DemoLab(bench, announce=lambda news: show(f"--- lab: {news}"))
