@@ -56,7 +56,7 @@ def of_readings(
     """`mismatches` has each reading that was compared with the estimate, by its place."""
     problem = outcome.problem
     channels, values = problem.readings.scan.channels, problem.readings.scan.value
-    for k in np.flatnonzero(verdict == Verdict.IMPOSSIBLE).tolist():
+    for k in np.flatnonzero(verdict == Verdict.IMPOSSIBLE.value).tolist():
         message = f"{channels[k]} reads {values[k]:.6g}, which is impossible; check its unit"
         yield Finding("impossible_reading", (channels[k].element,), message)
     rejected = {k: wrong for k, wrong in mismatches.items() if verdict[k] == Verdict.REJECTED}
@@ -85,7 +85,7 @@ def of_readings(
 
 def of_assumptions(outcome: Outcome) -> Iterator[Finding]:
     problem, rows = outcome.problem, outcome.problem.rows
-    if not (problem.verdict == Verdict.USED).any():
+    if not (problem.verdict == Verdict.USED.value).any():
         yield Finding("no_readings", (), "no analogue reading is usable: this is the model alone")
     witnesses = [
         fault.witness

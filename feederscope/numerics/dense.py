@@ -9,6 +9,7 @@ import numpy as np
 
 from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.jit import inlined, reordered
+from feederscope.numerics.simd import Vector, broadcast, load, multiply_add
 
 
 @inlined
@@ -59,6 +60,20 @@ def subtract_product(
     for c in range(columns - columns % 4, columns):
         for r in range(rows):
             target[np.uint64(i + c)] -= x[np.uint64(j + r)] * matrix[np.uint64(at + r * stride + c)]
+
+
+@inlined
+def row_product(x: Floats, i: int, matrix: Floats, at: int, stride: int, rows: int) -> Vector:
+    """`LANES` columns of `x' M`. The matrix's array needs room for that many after its end."""
+    even = odd = broadcast(0.0)  # Two sums halve the wait for each.
+    for r in range(0, rows - 1, 2):
+        first, second = broadcast(x[np.uint64(i + r)]), broadcast(x[np.uint64(i + r + 1)])
+        even = multiply_add(first, load(matrix, at + r * stride), even)
+        odd = multiply_add(second, load(matrix, at + (r + 1) * stride), odd)
+    if rows & 1:
+        last = broadcast(x[np.uint64(i + rows - 1)])
+        even = multiply_add(last, load(matrix, at + (rows - 1) * stride), even)
+    return multiply_add(broadcast(1.0), even, odd)
 
 
 @inlined

@@ -9,14 +9,23 @@ A large solve waits on memory. So the three lie in arrays of their own, which a 
 
 import numpy as np
 
-from feederscope.numerics.arrays import Bools, Floats, Ints
-from feederscope.numerics.dense import clear, copy, dot, invert_leading, subtract_product
+from feederscope.numerics.arrays import Bools, Floats, Indices, Ints
+from feederscope.numerics.dense import (
+    clear,
+    copy,
+    dot,
+    invert_leading,
+    row_product,
+    subtract_product,
+)
 from feederscope.numerics.fronts import Fronts
 from feederscope.numerics.jit import inlined, jit, prefetch
+from feederscope.numerics.simd import LANES, broadcast, load, multiply_add, store, sum_of_lanes
 from feederscope.numerics.sparse import SparseRows
 
-ONE_PHASE, THREE_PHASE = 4, 12
-"""The commonest sizes of a block. Given as constants, they let the compiler unroll its loops."""
+_PORT, _BUS = (4, LANES), (12, 2 * LANES)
+"""The commonest sizes of a group, and of the vectors that hold its border. Given as constants, they
+let the compiler unroll a solve's loops."""
 _LINE, _AHEAD = 8, 512
 """Floats in a cache line, and how many before their use to ask for them."""
 
@@ -30,8 +39,10 @@ class SingularBlockError(ArithmeticError):
 class LDL:
     def __init__(self, fronts: Fronts, values: Floats) -> None:
         self.fronts = fronts
-        self.inverses = np.empty(fronts.pivot_starts[-1])
-        self.gains = np.empty(fronts.gain_starts[-1])
+        # One array is large enough for huge pages. Vectors may reach into the zeros at its end.
+        kept = np.empty(fronts.pivot_starts[-1] + fronts.gain_starts[-1] + 2 * LANES)
+        self.inverses, self.gains = np.split(kept, [fronts.pivot_starts[-1] + LANES])
+        self.inverses[-LANES:] = self.gains[-LANES:] = 0
         self._values = np.empty_like(values)
         self._values[fronts.entry] = values
         self._updates = np.empty(fronts.update_starts[-1])
@@ -67,37 +78,53 @@ def _factor(
     front, spare = np.empty(fronts.widest**2), np.empty(fronts.widest)
     pivots = np.empty(fronts.widest, np.int64)
     for g in range(len(stale)):
-        if not stale[g]:
-            continue
-        own, outer = sizes(fronts, g)
-        _assemble(fronts, g, own + outer, values, updates, front)
-        kept = (inverses, gains, updates)
-        if own == outer == THREE_PHASE:
-            is_regular = _eliminate(fronts, g, THREE_PHASE, THREE_PHASE, front, kept, pivots, spare)
-        elif own == outer == ONE_PHASE:
-            is_regular = _eliminate(fronts, g, ONE_PHASE, ONE_PHASE, front, kept, pivots, spare)
-        else:
-            is_regular = _eliminate(fronts, g, own, outer, front, kept, pivots, spare)
-        if not is_regular:
-            return g
-        if outer:
+        if stale[g] and fronts.parent[g] >= 0:
             stale[fronts.parent[g]] = True
+    groups, kept = np.flatnonzero(stale), (inverses, gains, updates)
+    for k, g in enumerate(groups):
+        if k + 1 < len(groups) and groups[k + 1] > g + 1:
+            _prefetch_front(fronts, groups[k + 1], values, kept)
+        _assemble(fronts, g, sum(sizes(fronts, g)), values, updates, front)
+        if not _eliminate(fronts, g, front, kept, pivots, spare):
+            return int(g)
     return -1
+
+
+@inlined
+def _prefetch_front(
+    fronts: Fronts, g: int, values: Floats, kept: tuple[Floats, Floats, Floats]
+) -> None:
+    """The fronts on a path lie far apart, where the processor does not foresee them."""
+    _prefetch(values, fronts.entry_starts, g, 0)
+    _prefetch(fronts.entry_row, fronts.entry_starts, g, 0)
+    _prefetch(fronts.entry_column, fronts.entry_starts, g, 0)
+    _prefetch(kept[0], fronts.pivot_starts, g, 0)
+    _prefetch(kept[1], fronts.gain_starts, g, 0)
+    _prefetch(kept[2], fronts.update_starts, g, 0)
+    child = fronts.first_child[g]
+    while child >= 0:
+        _prefetch(kept[2], fronts.update_starts, child, 0)
+        child = fronts.next_sibling[child]
+
+
+@inlined
+def _prefetch(array: Floats | Indices, starts: Indices, g: int, ahead: int) -> None:
+    """Ask for a group's part of an array, or for as much that lies `ahead` of it."""
+    for k in range(starts[g], starts[g + 1], _LINE):
+        prefetch(array, k + ahead)
 
 
 @inlined
 def _eliminate(
     fronts: Fronts,
     g: int,
-    own: int,
-    outer: int,
     front: Floats,
     kept: tuple[Floats, Floats, Floats],
     pivots: Ints,
     spare: Floats,
 ) -> bool:
     """From a group's front to its `inv(D)`, X and Schur complement."""
-    inverses, gains, updates = kept
+    (inverses, gains, updates), (own, outer) = kept, sizes(fronts, g)
     width, update = own + outer, fronts.update_starts[g]
     if not invert_leading(front, own, width, pivots, spare):
         return False
@@ -138,69 +165,81 @@ def _assemble(
 
 @jit
 def _solve(fronts: Fronts, inverses: Floats, gains: Floats, b: Floats) -> Floats:
-    x, local = np.empty(len(b)), np.empty(fronts.widest)
+    x, y, local = np.empty(len(b)), np.empty(len(b) + LANES), np.empty(fronts.widest + LANES)
     for k in range(len(b)):
         x[k] = b[np.uint64(fronts.order[k])]
-    for g in range(len(fronts.parent)):
-        own, outer = sizes(fronts, g)
-        if own == outer == THREE_PHASE:
-            _forward(fronts, g, THREE_PHASE, THREE_PHASE, inverses, gains, x, local)
-        elif own == outer == ONE_PHASE:
-            _forward(fronts, g, ONE_PHASE, ONE_PHASE, inverses, gains, x, local)
-        else:
-            _forward(fronts, g, own, outer, inverses, gains, x, local)
-    for g in range(len(fronts.parent) - 1, -1, -1):
-        own, outer = sizes(fronts, g)
-        if own == outer == THREE_PHASE:
-            _backward(fronts, g, THREE_PHASE, THREE_PHASE, gains, x, local)
-        elif own == outer == ONE_PHASE:
-            _backward(fronts, g, ONE_PHASE, ONE_PHASE, gains, x, local)
-        else:
-            _backward(fronts, g, own, outer, gains, x, local)
-    solution = np.empty(len(b))
+    _sweep_up(fronts, inverses, gains, x, y, local)
+    _sweep_down(fronts, gains, y, local)
     for k in range(len(b)):
-        solution[k] = x[np.uint64(fronts.place[k])]
-    return solution
+        x[k] = y[np.uint64(fronts.place[k])]
+    return x
+
+
+@inlined
+def _sweep_up(
+    fronts: Fronts, inverses: Floats, gains: Floats, x: Floats, y: Floats, local: Floats
+) -> None:
+    for g in range(len(fronts.parent)):
+        _prefetch(gains, fronts.gain_starts, g, _AHEAD)
+        _prefetch(inverses, fronts.pivot_starts, g, _AHEAD)
+        shape, room = _padded_sizes(fronts, g), (y, fronts.starts[g], local)
+        if shape == _PORT:
+            _forward(fronts, g, _PORT, inverses, gains, x, room)
+        elif shape == _BUS:
+            _forward(fronts, g, _BUS, inverses, gains, x, room)
+        else:
+            _forward(fronts, g, shape, inverses, gains, x, room)
+
+
+@inlined
+def _sweep_down(fronts: Fronts, gains: Floats, y: Floats, local: Floats) -> None:
+    for g in range(len(fronts.parent) - 1, -1, -1):
+        _prefetch(gains, fronts.gain_starts, g, -_AHEAD)
+        shape = _padded_sizes(fronts, g)
+        if shape == _PORT:
+            _backward(fronts, g, _PORT, gains, y, local)
+        elif shape == _BUS:
+            _backward(fronts, g, _BUS, gains, y, local)
+        else:
+            _backward(fronts, g, shape, gains, y, local)
 
 
 @inlined
 def _forward(
     fronts: Fronts,
     g: int,
-    own: int,
-    outer: int,
+    shape: tuple[int, int],
     inverses: Floats,
     gains: Floats,
     x: Floats,
-    local: Floats,
+    room: tuple[Floats, int, Floats],
 ) -> None:
-    """`x[border] -= X' x[own]`, then `x[own] = inv(D) x[own]`. `local` keeps the old `x[own]`."""
-    start, first = fronts.starts[g], fronts.border_starts[g]
-    for k in range(fronts.gain_starts[g], fronts.gain_starts[g + 1], _LINE):
-        prefetch(gains, k + _AHEAD)
-    for k in range(fronts.pivot_starts[g], fronts.pivot_starts[g + 1], _LINE):
-        prefetch(inverses, k + _AHEAD)
-    copy(local, 0, x, start, own)
-    clear(local, own, outer)
-    subtract_product(local, own, x, start, gains, fronts.gain_starts[g], outer, own, outer)
-    for j in range(outer):
-        x[np.uint64(fronts.border[np.uint64(first + j)])] += local[np.uint64(own + j)]
-    for k in range(own):
-        x[np.uint64(start + k)] = dot(inverses, fronts.pivot_starts[g] + k * own, local, 0, own)
+    """`x[border] -= X' x[own]`, and `inv(D)' x[own]` from `y[at]` on, in whole vectors."""
+    (own, width), (y, at, local) = shape, room
+    start, first, outer = fronts.starts[g], fronts.border_starts[g], sizes(fronts, g)[1]
+    for c in range(0, width, LANES):
+        store(local, c, row_product(x, start, gains, fronts.gain_starts[g] + c, outer, own))
+    for c in range(0, own, LANES):
+        store(y, at + c, row_product(x, start, inverses, fronts.pivot_starts[g] + c, own, own))
+    for j in range(min(outer, width)):
+        x[np.uint64(fronts.border[np.uint64(first + j)])] -= local[j]
 
 
 @inlined
 def _backward(
-    fronts: Fronts, g: int, own: int, outer: int, gains: Floats, x: Floats, local: Floats
+    fronts: Fronts, g: int, shape: tuple[int, int], gains: Floats, y: Floats, local: Floats
 ) -> None:
-    """`x[own] -= X x[border]`."""
-    start, first, at = fronts.starts[g], fronts.border_starts[g], fronts.gain_starts[g]
-    for k in range(at + own * outer, at, -_LINE):
-        prefetch(gains, k - _AHEAD)
-    for j in range(outer):
-        local[j] = x[np.uint64(fronts.border[np.uint64(first + j)])]
+    """`y[own] -= X y[border]`."""
+    (own, width), outer = shape, sizes(fronts, g)[1]
+    start, first = fronts.starts[g], fronts.border_starts[g]
+    store(local, outer, broadcast(0.0))
+    for j in range(min(outer, width)):
+        local[j] = y[np.uint64(fronts.border[np.uint64(first + j)])]
     for k in range(own):
-        x[np.uint64(start + k)] -= dot(gains, at + k * outer, local, 0, outer)
+        sums, row = broadcast(0.0), fronts.gain_starts[g] + k * outer
+        for c in range(0, width, LANES):
+            sums = multiply_add(load(gains, row + c), load(local, c), sums)
+        y[np.uint64(start + k)] -= sum_of_lanes(sums)
 
 
 @jit
@@ -215,7 +254,7 @@ def _forms(
     chosen: Ints,
 ) -> Floats:
     forms, reached = np.zeros((len(chosen), size, size)), np.zeros(len(fronts.starts), np.bool_)
-    x, local = np.zeros((size, len(fronts.order))), np.empty((size, fronts.widest))
+    x, local = np.zeros((size, len(fronts.order))), np.empty((2, fronts.widest + LANES))
     for block in range(len(chosen)):
         for i in range(size):
             row = chosen[block] * size + i
@@ -241,13 +280,13 @@ def _add_front(
     block: int,
 ) -> None:
     """One group's part of a block's form. `x` has a row for each of the block's rows."""
-    own, outer = sizes(fronts, g)
+    start, shape = fronts.starts[g], _padded_sizes(fronts, g)
     for i in range(len(x)):
-        _forward(fronts, g, own, outer, inverses, gains, x[i], local[i])
-        for j in range(i + 1):
-            forms[block, i, j] += dot(local[j], 0, x[i], fronts.starts[g], own)
+        _forward(fronts, g, shape, inverses, gains, x[i], (local[0], 0, local[1]))
+        for j in range(i, len(x)):
+            forms[block, i, j] += dot(local[0], 0, x[j], start, shape[0])
             forms[block, j, i] = forms[block, i, j]
-        clear(x[i], fronts.starts[g], own)
+        clear(x[i], start, shape[0])
 
 
 @inlined
@@ -255,3 +294,10 @@ def sizes(fronts: Fronts, g: int) -> tuple[int, int]:
     """The size of a group, and of its border."""
     own = fronts.starts[g + 1] - fronts.starts[g]
     return own, fronts.border_starts[g + 1] - fronts.border_starts[g]
+
+
+@inlined
+def _padded_sizes(fronts: Fronts, g: int) -> tuple[int, int]:
+    """The same, with the border's in whole vectors."""
+    own, outer = sizes(fronts, g)
+    return own, (outer + LANES - 1) & -LANES

@@ -6,7 +6,7 @@ from feederscope.numerics.arrays import Floats, Ints
 from feederscope.numerics.dense import clear, dot, subtract_product
 from feederscope.numerics.fronts import Fronts
 from feederscope.numerics.jit import inlined, jit
-from feederscope.numerics.ldl import LDL, THREE_PHASE, sizes
+from feederscope.numerics.ldl import LDL, sizes
 from feederscope.numerics.sparse import SparseRows
 
 
@@ -39,10 +39,7 @@ def _invert(
     """From the root down: `Z_ob = -X Z_bb` and `Z_oo = inv(D) - Z_ob X'` (o own, b border)."""
     for g in range(len(fronts.parent) - 1, -1, -1):
         own, outer = sizes(fronts, g)
-        if own == outer == THREE_PHASE:
-            _invert_front(fronts, g, THREE_PHASE, THREE_PHASE, inverses, gains, blocks)
-        else:
-            _invert_front(fronts, g, own, outer, inverses, gains, blocks)
+        _invert_front(fronts, g, own, outer, inverses, gains, blocks)
         for i in range(own):
             at = fronts.front_starts[g] + i * (own + outer + 1)
             diagonal[fronts.order[fronts.starts[g] + i]] = blocks[at]

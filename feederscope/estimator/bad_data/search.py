@@ -15,7 +15,7 @@ from feederscope.estimator.wls.gauss_newton import Fit
 from feederscope.estimator.wls.hachtel import Targets
 from feederscope.estimator.wls.inference import operating_point
 from feederscope.estimator.wls.problem import Beliefs, Problem
-from feederscope.estimator.wls.residuals import Residuals, large_residuals, normalized
+from feederscope.estimator.wls.residuals import Residuals, large_residuals, normalized, redundancy
 from feederscope.estimator.wls.uncertainty import Uncertainty, left_out_sigma
 from feederscope.estimator.wls.workspace import Workspace
 from feederscope.network.compiled import probes as kinds
@@ -162,8 +162,8 @@ class FaultSearch:
     def _needs_close_look(self, targets: Targets, fit: Fit) -> bool:
         """A cheap test on the kept factorisation, which errs on the side of looking closer."""
         problem, solver, limit = self.problem, self._solver, self.problem.threshold
-        is_exact = problem.parameters.count == LEVELS + len(problem.parameters.taps)
-        if not (is_exact and fit.converged) or problem.beliefs.taps or problem.rejected:
+        is_plain = problem.parameters.is_exact and not (problem.beliefs.taps or problem.rejected)
+        if not (is_plain and fit.converged):
             return True
         freedom = self._degrees_of_freedom(targets)
         if fit.objective > freedom + 3 * np.sqrt(2 * freedom) + 6:
@@ -220,7 +220,7 @@ class FaultSearch:
 
     def _degrees_of_freedom(self, targets: Targets) -> int:
         """The sum of the rows' redundancies, less those that only keep the matrix regular."""
-        return round(float((targets.variance * targets.aims) @ self._solver.multiplier_variance))
+        return round(redundancy(targets.variance, self._solver.multiplier_variance, targets.aims))
 
     def _outcome(self, targets: Targets, fit: Fit) -> Outcome:
         problem, taps = self.problem, self._measured_taps(targets, fit)

@@ -1,7 +1,7 @@
 """Pseudo-measurements: what each device is expected to draw, and how far off it may be."""
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -164,10 +164,11 @@ class Expectation:
 
     def learned(self, levels: Floats, drawn_kva: Complexes) -> Demand:
         """The demand after an estimate, which found these levels and this power at each port."""
-        added = _added_by_levels(self.modelled(), self._pseudo.load_class, levels - self.levels)
+        added = _added_by_levels(self.modelled, self._pseudo.load_class, levels - self.levels)
         is_seen = self.is_metered & self.port_live
         return self._demand.learned(levels, drawn_kva - BASE_KVA * (self.drawn() + added), is_seen)
 
+    @cached_property
     def modelled(self) -> Complexes:
         """The power of each port that the levels multiply."""
         ports, parts = self._ports, [self._model_kva]

@@ -79,12 +79,17 @@ class Parameters:
                 add()
         self._finish()
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether there are only those that an exact model has too."""
+        return self.count == LEVELS + len(self.taps)
+
     def of_kind(self, kind: str) -> Ints:
         return self._members[kind]
 
     def model_errors(self, values: Floats) -> ModelErrors | None:
         """The corrections that these values of the parameters make to the network."""
-        if self.count == LEVELS + len(self.taps) and not (np.abs(values[self.taps]) > 1e-12).any():
+        if self.is_exact and not (np.abs(values[self.taps]) > 1e-12).any():
             return None
         return ModelErrors(
             impedance=np.exp(self.log_impedance @ values),

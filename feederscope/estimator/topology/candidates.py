@@ -35,7 +35,8 @@ class Change(NamedTuple):
 def candidates(outcome: Outcome, positions: Positions) -> dict[Change, float]:
     """Each change, with about the most by which it could lower the cost."""
     found = dict(_by_multipliers(outcome)) if outcome.problem.suspects else {}
-    if (doubted := _doubted(outcome)).any():
+    problem = outcome.problem
+    if (problem.faults or problem.verdict.any()) and (doubted := _doubted(outcome)).any():
         found |= dict.fromkeys(_openings(outcome, doubted, positions), np.inf)
         found |= dict.fromkeys(_closings(outcome, doubted, positions), np.inf)
     return found

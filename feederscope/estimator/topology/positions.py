@@ -39,7 +39,8 @@ class Positions:
         self._time_s = now_s
         self._shown_before, self._shown_since_s = self._shown_since_s, {}
         channels, discrete = readings.scan.channels, readings.probes.discrete
-        values = np.where(readings.verdict[discrete] == Verdict.USED, readings.z[discrete], np.nan)
+        is_heard = readings.verdict[discrete] == Verdict.USED.value
+        values = np.where(is_heard, readings.z[discrete], np.nan)
         last, self._last = self._last, (readings.probes, values)
         if last and last[0] is readings.probes and last[1].tobytes() == values.tobytes():
             return

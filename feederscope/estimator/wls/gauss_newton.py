@@ -25,12 +25,14 @@ _TOLERANCE_PU = 1e-9
 _SLOW = 0.35
 _FAST = 0.08
 """Ratios of successive steps: above the first refactor, below the second do not accelerate."""
+_LEAST_RATIO_EXACT, _LEAST_RATIO = 0.02, 0.15
+"""The ratios to expect on an exact model, and where free parameters multiply the state."""
 _PATIENCE = 12
 """Iterations, after which every step has new factors and the test below may end them."""
 _NEGLIGIBLE, _SETTLED_PU = 0.01, 0.01
 """A step this small, in the objective's own measure and per unit, is lost in the noise."""
 _MOVED_PU = 0.1
-_WORTH_UPDATING, _WORTH_REFACTORING = 0.02, 0.15
+_WORTH_UPDATING, _WORTH_REFACTORING = 0.05, 0.15
 """A changed variance slows the iteration by its change times its multiplier's variance."""
 
 
@@ -45,7 +47,7 @@ class Fit(NamedTuple):
 class _Progress:
     """The sizes of the steps taken on one factorisation."""
 
-    def __init__(self, is_kept: bool, least_ratio: float = _WORTH_UPDATING) -> None:
+    def __init__(self, is_kept: bool, least_ratio: float) -> None:
         self._is_kept, self._least_ratio = is_kept, least_ratio
         self._sizes: list[float] = []
         self._ratios: list[float] = []
@@ -105,28 +107,30 @@ class Solver:
         self._inverse: SelectedInverse | None = None
         self._multiplier_variance: Floats | None = None
         circuit = hachtel.circuit
+        is_exact = hachtel.layout.parameters.is_exact
+        self._least_ratio = _LEAST_RATIO_EXACT if is_exact else _LEAST_RATIO
         self._free = slice(2 * circuit.unknowns, hachtel.x.stop)
         """Port currents, EMFs and parameters: the rest of the state follows from them."""
 
     @np.errstate(over="ignore", invalid="ignore")  # `_Progress` catches a step that runs away
     def solve(self, start: Floats, targets: Targets) -> Fit:
         hachtel, free = self.hachtel, self._free
-        targets, staleness = self._prepare(start, targets)
-        w, progress, anderson = self._origin(start), _Progress(True, staleness), Anderson()
+        targets = self._prepare(start, targets)
+        w, anderson = self._origin(start), Anderson()
+        progress = _Progress(True, self._least_ratio)
         for iteration in range(1, MAX_ITERATIONS):
             right = hachtel.residual(w, targets)
             step = self.ldl.solve(right)
-            sigmas = _sigmas(right[hachtel.m], step[hachtel.m], targets.variance, targets.aims)
+            sigmas, stale_sigmas, objective = self._measure(right, w, step, targets)
             if not progress.add(_size(step[free], w[free]), sigmas):
                 break
-            is_near = progress.remainder * sigmas < _TOLERANCE_SIGMAS and (
-                progress.remainder * np.abs(right[hachtel.l]).max() < _IMBALANCE_PU
-            )
-            if is_near or progress.is_exact:
-                fit = self._fit(w + step, True, iteration, targets)
-                noise = 2 * np.sqrt(fit.objective / (hachtel.rows.meters.stop + 1))
-                if progress.is_exact or progress.remainder * sigmas < _TOLERANCE_SIGMAS * noise:
-                    return fit
+            noise = min(2 * math.sqrt(objective / (hachtel.rows.meters.stop + 1)), 1)
+            if progress.is_exact or (
+                progress.remainder * sigmas + stale_sigmas < _TOLERANCE_SIGMAS * noise
+                and progress.remainder * np.abs(right[hachtel.l]).max() < _IMBALANCE_PU
+            ):
+                w += step
+                return Fit(w, True, iteration, objective)
             if iteration > _PATIENCE:
                 # A load's law has kinks, where steps swing for ever within the noise.
                 step[hachtel.m][self._idle_twins(targets)] = 0
@@ -141,7 +145,7 @@ class Solver:
                 # A step that grew was taken on a matrix too far off to trust.
                 w = w + step if progress.ratio < 1 else w
                 self.refactor(w, targets)
-                progress, anderson = _Progress(is_kept=False), Anderson()
+                progress, anderson = _Progress(False, self._least_ratio), Anderson()
             elif progress.is_sluggish:
                 w = anderson.next(w + step, step[free])
             else:
@@ -187,21 +191,18 @@ class Solver:
         self._ldl = self.hachtel.factor(x, targets)
         self._factored_for = targets._replace(variance=targets.variance.copy())
 
-    def _prepare(self, x: Floats, targets: Targets) -> tuple[Targets, float]:
-        """Bring the factors near enough to the targets. A row that only damps may stay as it is.
-
-        Also gives the ratio of steps that the factors' other variances may cause.
-        """
+    def _prepare(self, x: Floats, targets: Targets) -> Targets:
+        """Bring the factors near enough to the targets. A row that only damps may stay as it is."""
         kept = self._factored_for
         if not (kept and _structure(kept) == _structure(targets)):
             self.refactor(x, targets)
-            return targets, _WORTH_UPDATING
+            return targets
         g = self.multiplier_variance
         allowed = _WORTH_REFACTORING if self._is_shared else _WORTH_UPDATING
         variance, rows = _changes(kept.variance, targets.variance, targets.aims, g, allowed)
         targets = targets._replace(variance=variance)
         if not rows.size:
-            return targets, allowed
+            return targets
         growth = 1 + (variance[rows] - kept.variance[rows]) * g[rows]
         limit = 0 if self._is_shared else len(g) / 10 + 10
         if len(rows) > limit or growth.min() < 1e-2 or growth.max() > 1e2:
@@ -210,7 +211,14 @@ class Solver:
             self.ldl.update(rows, variance[rows])
             kept.variance[rows] = variance[rows]
             g[rows] /= growth
-        return targets, _WORTH_UPDATING
+        return targets
+
+    def _measure(
+        self, right: Floats, w: Floats, step: Floats, targets: Targets
+    ) -> tuple[float, float, float]:
+        assert self._factored_for, "factor first"
+        m, variances = self.hachtel.m, (targets.variance, self._factored_for.variance)
+        return _measure(right[m], w[m], step[m], *variances, targets.aims)
 
     def _origin(self, start: Floats) -> Floats:
         """With all multipliers at zero."""
@@ -249,7 +257,7 @@ def _structure(targets: Targets) -> tuple[bytes, ...]:
 
 @jit
 def _changes(
-    factored: Floats, wanted: Floats, aims: Bools, g: Floats, least: float
+    factored: Floats, wanted: Floats, aims: Bools, g: Floats, allowed: float
 ) -> tuple[Floats, Ints]:
     """The variances to solve with, and the rows in which those are too far from the factors'."""
     variance, rows, count = wanted.copy(), np.empty(len(g), np.int64), 0
@@ -257,22 +265,27 @@ def _changes(
         change = abs(wanted[row] - factored[row])
         if not aims[row] and change < 100 * min(wanted[row], factored[row]):
             variance[row] = factored[row]
-        elif change * g[row] > least:
+        elif change * g[row] > allowed:
             rows[count], count = row, count + 1
     return variance, rows[:count]
 
 
 @jit
-def _sigmas(right: Floats, step: Floats, variance: Floats, aims: Bools) -> float:
-    """`|J dx|`, each row over its deviation. No function of x moves by more of its own deviations.
+def _measure(
+    right: Floats, m: Floats, dm: Floats, variance: Floats, factored: Floats, aims: Bools
+) -> tuple[float, float, float]:
+    """The step, and what the `factored` variances leave of it, in deviations; the new objective.
 
-    The last block row of the equations gives `J dx = right - R dm`.
+    A step's size is `|J dx|`, each row over its deviation. No function of x moves by more of its
+    own deviations. The last block row of the equations gives `J dx = right - R dm`.
     """
-    square = 0.0
-    for row in range(len(step)):
-        if aims[row] and variance[row] > 0:
-            square += (right[row] - variance[row] * step[row]) ** 2 / variance[row]
-    return math.sqrt(square)
+    moved = left = objective = 0.0
+    for row in range(len(m)):
+        weight = 1 / variance[row] if aims[row] and variance[row] > 0 else 0.0
+        moved += weight * (right[row] - factored[row] * dm[row]) ** 2
+        left += weight * ((variance[row] - factored[row]) * dm[row]) ** 2
+        objective += variance[row] * (m[row] + dm[row]) ** 2
+    return math.sqrt(moved), math.sqrt(left), objective
 
 
 @jit

@@ -16,13 +16,12 @@ import numpy as np
 from feederscope.errors import SingularError
 from feederscope.estimator.measurements.rows import Terms, state_size, subtract_expected
 from feederscope.estimator.parameters.variation import variation
+from feederscope.estimator.wls import right_side as kernels
 from feederscope.estimator.wls.layout import Layout
-from feederscope.network.compiled import probes as kinds
 from feederscope.network.compiled.admittance import Equations
 from feederscope.network.compiled.probes import linearise
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints, owners_of
 from feederscope.numerics.fronts import Fronts, analyse
-from feederscope.numerics.jit import jit
 from feederscope.numerics.ldl import LDL, SingularBlockError
 from feederscope.numerics.parametric import ParametricMatrix
 from feederscope.numerics.sparse import Sparse, SparseRows, from_entries, placed, unsigned_parts
@@ -129,17 +128,18 @@ class Hachtel:
         factors, slopes = self._factors.at(parameters)
         phasors, constraints, pull = self._phasors, self._constraints, m * targets.on
         p, k = phasors.values(factors), constraints.values(factors)
-        h, slope = linearise(targets.kind, terms.starts, terms.weight, phasors.times(p, y))
-        _linear_part(*self._linear_pattern, targets.linear, parameters, pull, h, by_parameters)
+        weights = np.empty(2 * len(terms.weight) if phasors.slope_row.size else 0, complex)
+        rows = targets.kind, terms.starts, terms.weight
+        h = kernels.measure_and_pull(rows, (*phasors.structure, p), y, pull, by_y, weights)
+        kernels.add_linear(self._linear_pattern, targets.linear, parameters, pull, h, by_parameters)
         subtract_expected(self._basis, self._drawn(y, targets.demand), h[self.rows.pseudo])
-        _misfit(targets.z, h, targets.kind, targets.aims, targets.variance, m, right[self.m])
-        weights = _subtract_pull(*phasors.structure, p, self._row_of_phasor, slope, pull, by_y)
+        kernels.misfit(targets.z, h, targets.kind, targets.aims, targets.variance, m, right[self.m])
         balance = right[self.l].view(complex)
-        _subtract_both_ways(*constraints.structure, k, y, multipliers, balance, by_y)
+        kernels.subtract_both_ways((*constraints.structure, k), y, multipliers, balance, by_y)
         for matrix, by in ((phasors, weights), (constraints, multipliers)):
             if matrix.slope_row.size:
                 pattern = matrix.slope_row, matrix.slope_parameter
-                _subtract_slopes(*pattern, matrix.slopes(y, slopes), by, by_parameters)
+                kernels.subtract_slopes(*pattern, matrix.slopes(y, slopes), by, by_parameters)
         return right
 
     def _drawn(self, y: Complexes, demand: Complexes) -> Complexes:
@@ -267,78 +267,3 @@ def _constraints(equations: Equations) -> Sparse:
     )
     matrix.sort_indices()
     return matrix
-
-
-@jit
-def _linear_part(
-    row: Ints,
-    column: Ints,
-    values: Floats,
-    parameters: Floats,
-    m: Floats,
-    h: Floats,
-    gradient: Floats,
-) -> None:
-    """`h += L parameters` and `gradient -= L' m`."""
-    for k in range(len(row)):
-        h[row[k]] += values[k] * parameters[column[k]]
-        gradient[column[k]] -= values[k] * m[row[k]]
-
-
-@jit
-def _misfit(
-    z: Floats, h: Floats, kind: Ints, aims: Bools, variance: Floats, m: Floats, out: Floats
-) -> None:
-    """`z - h - R m`, with angles taken the short way round."""
-    for row in range(len(z)):
-        error = z[row] - h[row]
-        if abs(error) > np.pi and kind[row] in (kinds.V_ANGLE, kinds.I_ANGLE):
-            error = (error + np.pi) % (2 * np.pi) - np.pi
-        out[row] = error * aims[row] - variance[row] * m[row]
-
-
-@jit
-def _subtract_pull(
-    starts: Ints,
-    columns: Ints,
-    values: Complexes,
-    row: Ints,
-    slope: Complexes,
-    m: Floats,
-    out: Complexes,
-) -> Complexes:
-    """`out -= J' m`, from the phasors' slopes. Those are given back as their multipliers."""
-    for phasor in range(len(row)):
-        slope[phasor] = pull = np.conj(slope[phasor]) * m[np.uint64(row[phasor])]
-        for k in range(starts[phasor], starts[phasor + 1]):
-            out[columns[k]] -= np.conj(values[k]) * pull
-    return slope
-
-
-@jit
-def _subtract_slopes(
-    row: Ints, parameter: Ints, slopes: Complexes, multipliers: Complexes, gradient: Floats
-) -> None:
-    """`gradient -= Re(S' multipliers)`, with S the slopes of some rows by the parameters."""
-    for k in range(len(row)):
-        pull = np.conj(multipliers[np.uint64(row[k])]) * slopes[k]
-        gradient[np.uint64(parameter[k])] -= pull.real
-
-
-@jit
-def _subtract_both_ways(
-    starts: Ints,
-    columns: Ints,
-    values: Complexes,
-    y: Complexes,
-    multipliers: Complexes,
-    balance: Complexes,
-    gradient: Complexes,
-) -> None:
-    """`balance -= K y` and `gradient -= K' l`, in one pass over K."""
-    for row in range(len(balance)):
-        total, multiplier = 0j, multipliers[row]
-        for k in range(starts[row], starts[row + 1]):
-            total += values[k] * y[columns[k]]
-            gradient[columns[k]] -= np.conj(values[k]) * multiplier
-        balance[row] -= total

@@ -45,7 +45,7 @@ class Layout:
         """The apparent power or the current at each flow meter in the model; zero at others."""
         self._last_source_rows: tuple[bytes, SourceRows] | None = None
         self.has_dead_meters = not self.topology.solved[rows.node].all()
-        self._level_row, level = self._level_entries()
+        self._level_row, level = self._level_entries(bool(spreads["class_level"]))
         self._drift_row, drift = self._drift_entries()
         priors = np.arange(rows.priors.start, rows.priors.stop)
         self.linear_row = np.concatenate([rows.p.start + self._level_row, self._drift_row, priors])
@@ -94,7 +94,7 @@ class Layout:
         )
         return np.where(rows.is_flow, size, 0.0)
 
-    def _level_entries(self) -> tuple[Ints, Ints]:
+    def _level_entries(self, by_class: bool) -> tuple[Ints, Ints]:
         """Rows are counted from the first pseudo-measurement."""
         ports, pseudo = self.reference.circuit.ports, self._pseudo
         follows = np.full(ports.count, pseudo.relative_sigma is not None)
@@ -105,13 +105,10 @@ class Layout:
         loads = np.flatnonzero(follows[ports.loads])
         ders = ports.ders.start + np.flatnonzero(follows[ports.ders])
         both, classes = np.append(loads, ports.count + loads), np.tile(pseudo.load_class[loads], 2)
-        rows = [both, both, loads, ders]
-        levels = [
-            ALL_LOADS + 0 * both,
-            FIRST_CLASS + classes,
-            ACTIVE_POWER + 0 * loads,
-            ALL_DERS + 0 * ders,
-        ]
+        rows, levels = [both, loads, ders], [ALL_LOADS + 0 * both, ACTIVE_POWER + 0 * loads]
+        levels.append(ALL_DERS + 0 * ders)
+        if by_class:  # Each level widens every front, and these have no faults to be found.
+            rows, levels = [*rows, both], [*levels, FIRST_CLASS + classes]
         return np.concatenate(rows), np.concatenate(levels)
 
     def _phases(self) -> Ints:

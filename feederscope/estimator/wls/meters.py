@@ -1,7 +1,7 @@
 """The meters' rows of one scan under one topology: their values, variances and verdicts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -28,9 +28,9 @@ _IS_HEARD = np.array([each in (Verdict.USED, Verdict.QUARANTINED) for each in Ve
 
 
 class Meters:
-    """`at_start` is what each meter would read in the state from which the iteration starts."""
+    """`at_start` gives what each meter would read in the state that the iteration starts from."""
 
-    def __init__(self, layout: Layout, readings: Screened, at_start: Floats) -> None:
+    def __init__(self, layout: Layout, readings: Screened, at_start: Callable[[], Floats]) -> None:
         self._layout, self._readings = layout, readings
         rows = self._rows = layout.rows
         self.z, self.sigma = readings.z[rows.channel], readings.sigma[rows.channel]
@@ -47,7 +47,7 @@ class Meters:
         self.is_zero_current = np.zeros(len(rows.ammeters), bool)
         if layout.has_dead_meters or self._any_near_zero():
             self.unit_repairs = self._find_wrong_units()
-            self.shows_life, self.shows_death = self._find_contradictions(at_start)
+            self.shows_life, self.shows_death = self._find_contradictions(at_start())
             self.is_zero_current = self._find_zero_currents()
         self.turned_rad = self._align_angles(at_start)
 
@@ -149,22 +149,27 @@ class Meters:
             self.verdict[idle & is_angle] = Verdict.DEAD
         return is_zero
 
-    def _align_angles(self, at_start: Floats) -> float:
+    def _align_angles(self, at_start: Callable[[], Floats]) -> float:
         """Turn PMU angles from their own reference to about the model's; the EMF takes the rest."""
-        for rows in self._rows.voltage_angles, self._rows.current_angles:
-            chosen = rows[self.verdict[rows] == Verdict.USED.value]
-            if chosen.size:
-                turn = _median_angle(self.z[chosen] - at_start[chosen])
-                self.z[self._rows.is_angle] -= turn
-                return turn
-        return 0.0
+        rows, is_used = self._rows, self.verdict == Verdict.USED.value
+        if (chosen := rows.voltage_angles[is_used[rows.voltage_angles]]).size:
+            expected = self._layout.modelled
+        elif (chosen := rows.current_angles[is_used[rows.current_angles]]).size:
+            expected = at_start()  # A flow may have turned round from the model's.
+        else:
+            return 0.0
+        mean, offsets = _mean_and_offsets(self.z[chosen] - expected[chosen])
+        offsets.partition(middle := len(offsets) // 2)
+        turn = mean + float(offsets[middle])  # the median, which a wrong angle cannot move
+        self.z -= turn * rows.is_angle
+        return turn
 
 
-def _median_angle(angles: Floats) -> float:
-    """Taken about their mean direction, so that it does not matter where the circle is cut."""
+@jit
+def _mean_and_offsets(angles: Floats) -> tuple[float, Floats]:
+    """The mean direction of some angles, and each one's distance from it the short way round."""
     mean = math.atan2(np.sin(angles).sum(), np.cos(angles).sum())
-    offsets = np.sort((angles - mean + np.pi) % (2 * np.pi))
-    return float(mean - np.pi + (offsets[len(offsets) // 2] + offsets[(len(offsets) - 1) // 2]) / 2)
+    return mean, (angles - mean + np.pi) % (2 * np.pi) - np.pi
 
 
 @jit

@@ -5,7 +5,7 @@ a meter's reading, a device's expected power, a source's EMF, or a parameter's p
 """
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ class Problem:
         self.hachtel, self.pseudo, self.readings = hachtel, pseudo, readings
         self.model, self.beliefs = model, beliefs
         self.rows, self.parameters = hachtel.rows, hachtel.layout.parameters
-        self.meters = Meters(hachtel.layout, readings, hachtel.meter_readings(start))
+        self.meters = Meters(hachtel.layout, readings, partial(hachtel.meter_readings, start))
         self.verdict, self._is_stale = self.meters.verdict, readings.is_stale[self.rows.channel]
         self.is_metered = pseudo.replaced(self.rows, self.verdict == Verdict.USED.value)
         """For each pseudo-measurement, whether a meter of any age measures the same."""
@@ -94,7 +94,7 @@ class Problem:
         rows, layout, used = self.rows, self.hachtel.layout, self.verdict == Verdict.USED.value
         on, aims = np.ones((2, rows.count), bool)
         z, variance = np.zeros((2, rows.count))
-        linear = layout.linear_values(self.expectation.modelled(), self.meters.wandered)
+        linear = layout.linear_values(self.expectation.modelled, self.meters.wandered)
         targets = Targets(
             z, variance, on, aims, rows.terms.kind.copy(), self.expectation.drawn(), linear
         )

@@ -31,6 +31,12 @@ def normalized(multiplier: Floats, multiplier_variance: Floats, variance: Floats
 
 
 @jit
+def redundancy(variance: Floats, g: Floats, aims: Bools) -> float:
+    """The sum of `variance g` over the rows that have a target."""
+    return float((variance * g * aims).sum())
+
+
+@jit
 def large_residuals(
     m: Floats, g: Floats, variance: Floats, aims: Bools, least: float
 ) -> tuple[Ints, Floats]:

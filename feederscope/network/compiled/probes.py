@@ -4,6 +4,7 @@ A term pairs a voltage `u`, between two nodes, with the current `w` of a conduct
 P and Q are signed sums of `u conj(w)`; the other quantities are the size or angle of one phasor.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from feederscope.network.model.nodes import BASE_KVA, EARTH
 from feederscope.network.model.wiring import NEUTRAL, node_number
 from feederscope.numerics.arrays import Complexes, Floats, Ints, owners_of, starts_of
 from feederscope.numerics.dense import magnitude
-from feederscope.numerics.jit import jit
+from feederscope.numerics.jit import inlined, jit
 
 V, V_ANGLE, I, I_ANGLE, P, Q, I_REAL, I_IMAG = range(8)  # noqa: E741 - the textbook's letter
 _KINDS = {quantity: kind for kind, quantity in enumerate(ANALOGUE)} | {ENERGY: P}
@@ -207,25 +208,32 @@ def linearise(
     `phasors` holds the voltage of every term, and then the current of every term.
     """
     terms = len(weight)
-    h, slope = np.zeros(len(kind)), np.zeros(2 * terms, np.complex128)
+    h, slope = np.zeros(len(kind)), np.empty(2 * terms, np.complex128)
     for row in range(len(kind)):
-        part = 1 + 0j if kind[row] == P or kind[row] == I_REAL else -1j
         for k in range(starts[row], starts[row + 1]):
-            u, w, factor = phasors[k], phasors[terms + k], part * weight[k]
-            if kind[row] >= I_REAL:
-                h[row] += (factor * w).real
-                slope[terms + k] = factor
-            elif kind[row] >= P:
-                h[row] += (factor * u * np.conj(w)).real
-                slope[k], slope[terms + k] = factor * np.conj(w), np.conj(factor * u)
-            elif kind[row] == V or kind[row] == I:
-                at = k if kind[row] == V else terms + k
-                h[row] = magnitude(phasors[at])
-                slope[at] = np.conj(phasors[at]) / h[row] if h[row] > _NOTHING_PU else 1
-            elif kind[row] == V_ANGLE:
-                h[row] += weight[k] * np.arctan2(u.imag, u.real)
-                slope[k] = factor / u if magnitude(u) > _NOTHING_PU else 0
-            else:
-                h[row] = np.arctan2(weight[k] * w.imag, weight[k] * w.real)
-                slope[terms + k] = -1j / w if magnitude(w) > _NOTHING_PU else 0
+            value, slope[k], slope[terms + k] = measured(
+                kind[row], weight[k], phasors[k], phasors[terms + k]
+            )
+            h[row] += value
     return h, slope
+
+
+@inlined
+def measured(kind: int, weight: float, u: complex, w: complex) -> tuple[float, complex, complex]:
+    """One term's part of h, and its slopes by its voltage `u` and by its current `w`."""
+    factor = complex(weight, 0) if kind in (P, I_REAL) else complex(0, -weight)
+    if kind >= I_REAL:
+        return (factor * w).real, 0j, factor
+    if kind >= P:
+        by_u = factor * w.conjugate()
+        return (by_u * u).real, by_u, (factor * u).conjugate()
+    phasor = u if kind <= V_ANGLE else w
+    size = magnitude(phasor)
+    if kind in (V, I):
+        value, slope = size, phasor.conjugate() * (1 / size) if size > _NOTHING_PU else 1 + 0j
+    else:
+        # A voltage's weight is that of its angle in a sum. A current's is its direction.
+        scale, sign = (weight, 1.0) if kind == V_ANGLE else (1.0, weight)
+        value = scale * math.atan2(sign * phasor.imag, sign * phasor.real)
+        slope = phasor.conjugate() * complex(0, -scale / size**2) if size > _NOTHING_PU else 0j
+    return (value, slope, 0j) if kind <= V_ANGLE else (value, 0j, slope)
