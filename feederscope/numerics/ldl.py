@@ -81,12 +81,13 @@ def _factor(
         if stale[g] and fronts.parent[g] >= 0:
             stale[fronts.parent[g]] = True
     groups, kept = np.flatnonzero(stale), (inverses, gains, updates)
-    for k, g in enumerate(groups):
+    for k in range(len(groups)):
+        g = int(groups[k])
         if k + 1 < len(groups) and groups[k + 1] > g + 1:
             _prefetch_front(fronts, groups[k + 1], values, kept)
         _assemble(fronts, g, sum(sizes(fronts, g)), values, updates, front)
         if not _eliminate(fronts, g, front, kept, pivots, spare):
-            return int(g)
+            return g
     return -1
 
 

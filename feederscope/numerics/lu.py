@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederscope.errors import SingularError
+from feederscope.numerics.arrays import Indices
 from feederscope.numerics.sparse import Sparse
 
 try:
@@ -16,11 +17,14 @@ except ImportError:  # pragma: no cover - a platform without a wheel
 
 
 class LU:
-    """The factors of a square real or complex matrix. Right-hand sides are rows."""
+    """The factors of a square real or complex matrix. Right-hand sides are rows.
 
-    def __init__(self, matrix: Sparse, use_klu: bool = True) -> None:
+    `order` replaces KLU's own order of elimination.
+    """
+
+    def __init__(self, matrix: Sparse, use_klu: bool = True, order: Indices | None = None) -> None:
         self._dtype = matrix.dtype
-        self._klu = _klu(matrix) if use_klu and nbklu else None
+        self._klu = _klu(matrix, order) if use_klu and nbklu else None
         if self._klu:
             weakref.finalize(self, self._klu.close)  # nbklu frees nothing by itself.
         self._superlu: Any = None if self._klu else _superlu(matrix)
@@ -40,14 +44,17 @@ class LU:
         return self._klu.extract() if self._klu else None
 
 
-def _klu(matrix: Sparse) -> Any:
+def _klu(matrix: Sparse, order: Indices | None) -> Any:
     columns = matrix.tocsc()
     is_complex = matrix.dtype.kind == "c"
     solver = nbklu.KLUSolver(index_bits=32, complex_values=is_complex, singular_as_error=True)
     solver.common.btf = 0  # A network's matrix has no triangular blocks to find.
     starts, rows = columns.indptr.astype(np.int32), columns.indices.astype(np.int32)
     try:
-        solver.analyze(matrix.shape[0], starts, rows)
+        if order is None:
+            solver.analyze(matrix.shape[0], starts, rows)
+        else:
+            solver.analyze_given(matrix.shape[0], starts, rows, order, order)
         solver.factor(columns.data)
     except nbklu.KLUException:
         solver.numeric = None  # A null handle, which it would crash on.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from feederscope.numerics.arrays import Floats, Ints
+from feederscope.numerics.arrays import Bools, Floats, Ints, owners_of, starts_of
 from feederscope.numerics.dense import add_scaled, copy
 from feederscope.numerics.jit import inlined, jit, prefetch
 from feederscope.numerics.lu import LU
@@ -37,6 +37,21 @@ class Pivots(NamedTuple):
     upper_rows: Ints
 
 
+class Tail(NamedTuple):
+    """The last pivots, which make a system of their own: the Kron reduction to their unknowns."""
+
+    first: int
+    upper_starts: Ints
+    """Where each column of U reaches the tail's rows."""
+
+    @classmethod
+    def holding(cls, pivots: Pivots, is_needed: Bools) -> "Tail":
+        """The shortest tail with these equations and unknowns in it."""
+        first = int(np.argmax(is_needed[pivots.rows] | is_needed[pivots.columns]))
+        before = starts_of(pivots.upper_rows < first)[pivots.upper_starts]
+        return cls(first, (pivots.upper_starts[:-1] + np.diff(before)).astype(np.uint32))
+
+
 class Triangles(NamedTuple):
     pivots: Pivots
     lower: Values
@@ -48,7 +63,17 @@ class Triangles(NamedTuple):
         if transposed:
             columns = np.ascontiguousarray(b.T, self.lower.dtype)
             return _substitute_transposed(*self.pivots, *self[1:], columns).T
-        return _substitute(*self.pivots, *self[1:], np.ascontiguousarray(b, self.lower.dtype))
+        return self.solve_tail(b, Tail(0, self.pivots.upper_starts))
+
+    def solve_tail(self, b: Values, tail: Tail) -> Values:
+        """For a right-hand side that is zero outside the tail. The other unknowns are not set."""
+        b = np.ascontiguousarray(b, self.lower.dtype)
+        return _substitute(*self.pivots, *self[1:], *tail, b)
+
+    def complete(self, x: Values, tail: Tail) -> None:
+        """Set the unknowns that `solve_tail` left out."""
+        pattern = self.pivots.columns, self.pivots.upper_starts, self.pivots.upper_rows
+        _complete(*pattern, self.upper, self.per_pivot, *tail, x)
 
 
 Factors: TypeAlias = Triangles | LU
@@ -61,10 +86,19 @@ class Refactorer(NamedTuple):
     pivots: Pivots | None
 
     @classmethod
-    def of(cls, fixed: Entries, rows: Ints, columns: Ints, typical: Values) -> "Refactorer":
-        """For a `fixed` matrix plus entries at the given places, whose values may be `typical`."""
+    def of(
+        cls, fixed: Entries, rows: Ints, columns: Ints, typical: Values, early: Bools | None = None
+    ) -> "Refactorer":
+        """For a `fixed` matrix plus entries at the given places, whose values may be `typical`.
+
+        The `early` unknowns are eliminated before all others.
+        """
         transposed = Template(fixed.transposed(), columns, rows)
-        klu = LU(transposed.filled(typical).T).extract()
+        matrix = transposed.filled(typical).T
+        klu = LU(matrix).extract()
+        if klu and early is not None:
+            order = klu["Q"][np.argsort(~early[klu["Q"]], kind="stable")]
+            klu = LU(matrix, order=order).extract()
         return cls(transposed, _pivots_of(klu) if klu else None)
 
     def with_fixed(self, values: Values) -> "Refactorer":
@@ -84,8 +118,10 @@ class Refactorer(NamedTuple):
 
 
 def _pivots_of(klu: dict[str, Any]) -> Pivots:
-    """KLU lists L's diagonal first in each column, and U's last."""
+    """KLU lists L's diagonal first in each column, and U's last. U's rows get sorted."""
     steps = np.arange(len(klu["Lp"]))
+    column = owners_of(klu["Up"]) * len(steps)
+    upper_rows = np.sort(column + klu["Ui"]) - column
 
     def unsigned(indices: Ints) -> Any:
         return indices.astype(np.uint32)
@@ -97,7 +133,7 @@ def _pivots_of(klu: dict[str, Any]) -> Pivots:
         unsigned(klu["Lp"] - steps),
         unsigned(np.delete(klu["Li"], klu["Lp"][:-1])),
         unsigned(klu["Up"] - steps),
-        unsigned(np.delete(klu["Ui"], klu["Up"][1:] - 1)),
+        unsigned(np.delete(upper_rows, klu["Up"][1:] - 1)),
     )
 
 
@@ -151,24 +187,50 @@ def _substitute(
     lower: Values,
     upper: Values,
     per_pivot: Values,
+    first: int,
+    tail_starts: Ints,
     b: Values,
 ) -> Values:
     y, x = np.empty_like(b), np.empty_like(b)
-    for k in range(len(b)):
+    for k in range(np.uint64(first), np.uint64(len(b))):
         y[k] = b[rows[k]] * per_scale[k]
-    for column in range(len(b)):
+    for k in range(first, len(b)):
+        column = np.uint32(k)
         prefetch(lower, lower_starts[column] + _AHEAD)
         prefetch(lower_rows, lower_starts[column] + _AHEAD)
         value = y[column]
-        for entry in range(lower_starts[column], lower_starts[column + 1]):
+        for entry in range(lower_starts[column], lower_starts[column + np.uint32(1)]):
             subtract_product(y, lower_rows[entry], lower[entry], value)
-    for column in range(len(b) - 1, -1, -1):
+    for k in range(len(b) - 1, first - 1, -1):
+        column = np.uint32(k)
         prefetch(upper, upper_starts[column] - _AHEAD)
         prefetch(upper_rows, upper_starts[column] - _AHEAD)
         x[columns[column]] = value = y[column] * per_pivot[column]
-        for entry in range(upper_starts[column], upper_starts[column + 1]):
+        for entry in range(tail_starts[column], upper_starts[column + np.uint32(1)]):
             subtract_product(y, upper_rows[entry], upper[entry], value)
     return x
+
+
+@jit
+def _complete(
+    columns: Ints,
+    upper_starts: Ints,
+    upper_rows: Ints,
+    upper: Values,
+    per_pivot: Values,
+    first: int,
+    tail_starts: Ints,
+    x: Values,
+) -> None:
+    y = np.zeros(first, x.dtype)
+    for k in range(len(x) - 1, -1, -1):
+        column = np.uint32(k)
+        prefetch(upper, upper_starts[column] - _AHEAD)
+        if k < first:
+            x[columns[column]] = y[column] * per_pivot[column]
+        value = x[columns[column]]
+        for entry in range(upper_starts[column], tail_starts[column]):
+            subtract_product(y, upper_rows[entry], upper[entry], value)
 
 
 @jit

@@ -3,6 +3,7 @@
     (K + C' y C) x = e - C' (i(u) - y u),    u = C x
 
 `y` is a fixed admittance for each port. It changes the path of the iteration, not its result.
+The steps need only the ports' voltages, so most buses without a device are solved once, at the end.
 """
 
 import math
@@ -12,11 +13,14 @@ import numpy as np
 
 from feederscope.network.compiled.admittance import Equations
 from feederscope.network.compiled.assembly import Patterns
+from feederscope.network.compiled.circuit import Circuit
 from feederscope.network.compiled.ports import Ports
+from feederscope.network.compiled.topology import Topology, bus_edges
+from feederscope.network.model.nodes import EARTH
 from feederscope.numerics.anderson import Anderson
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
-from feederscope.numerics.refactor import Factors, Refactorer
+from feederscope.numerics.refactor import Factors, Refactorer, Tail, Triangles
 from feederscope.numerics.sparse import Entries
 from feederscope.powerflow.devices import Devices, Injections, across, current_for
 from feederscope.powerflow.predictor import SecantPredictor
@@ -53,7 +57,12 @@ class FixedMatrix:
             np.append(fixed.values, self._of_ports),
             fixed.shape,
         )
-        self._refactorer = Refactorer.of(whole, tapped.row, tapped.column, tapped.value)
+        is_driven = _driven_unknowns(devices.circuit)
+        early = _passive_unknowns(devices.circuit, patterns.topology, is_driven)
+        self._refactorer = Refactorer.of(whole, tapped.row, tapped.column, tapped.value, early)
+        pivots = self._refactorer.pivots
+        self.tail = Tail.holding(pivots, is_driven) if pivots else None
+        """The part of the factors that an iteration needs."""
 
     def factor(self, equations: Equations) -> Factors:
         refactorer, assembly = self._refactorer, equations.assembly
@@ -61,6 +70,29 @@ class FixedMatrix:
             values = np.append(assembly.matrix.fixed.values, self._of_ports)
             refactorer = refactorer.with_fixed(values)
         return refactorer.factor(equations.tapped_values)
+
+
+def _driven_unknowns(circuit: Circuit) -> Bools:
+    """The nodes of ports, and the currents of sources: the right side is zero elsewhere."""
+    is_driven = np.zeros(circuit.unknowns + 1, bool)
+    is_driven[circuit.ports.head] = is_driven[circuit.ports.tail] = True
+    is_driven[circuit.numbering.count + circuit.emf_link] = True
+    return is_driven[:-1]
+
+
+def _passive_unknowns(circuit: Circuit, topology: Topology, is_driven: Bools) -> Bools:
+    """The nodes of buses with no port, no stiff link and at most two neighbours.
+
+    Eliminating those first gives no bus more neighbours than it had.
+    """
+    links, bus, count = circuit.links, circuit.numbering.bus, len(circuit.numbering.buses)
+    _, a, b = bus_edges(circuit, topology.link_closed)
+    pairs = np.unique(np.append(a * count + b, b * count + a))
+    is_passive = np.bincount(pairs // count, minlength=count) <= 2
+    stiff_ends = np.array([links.head, links.tail])[:, links.span_link < links.stiff]
+    is_passive[bus[stiff_ends[stiff_ends != EARTH]]] = False
+    is_passive[bus[is_driven[: len(bus)]]] = False
+    return np.append(is_passive[bus], np.zeros(links.stiff, bool))
 
 
 def _port_entries(y: Complexes, ports: Ports) -> tuple[Ints, Ints, Complexes]:
@@ -77,6 +109,7 @@ class FixedPoint:
         self.equations, self._y = equations, matrix.y
         self._has_floating_star = matrix.has_floating_star
         self.lu = matrix.factor(equations)
+        self._tail = matrix.tail
         self._predictor = SecantPredictor()
 
     def no_load(self, injections: Injections) -> Complexes:
@@ -97,6 +130,7 @@ class FixedPoint:
             sizes.append(size)
             # Steps that shrink steadily leave about `size * ratio` to go.
             if size * (1 if anderson or iteration < 3 else min(2 * ratio, 1)) < tolerance:
+                self._complete(x)
                 self._predictor.note(start, x, injections.demand, image)
                 return Solution(x, i, NO_KVAR, iteration)
             if not size < (sizes[-_PATIENCE] / 10 if iteration > _PATIENCE else 10):
@@ -117,8 +151,17 @@ class FixedPoint:
         ports, power = injections.devices.circuit.ports, injections.power(u, NO_KVAR)
         ends, size = (ports.head, ports.tail), self.equations.circuit.unknowns
         b, excess = _right_side(size, *e, power, injections.live, self._y, u, *ends)
-        x = self.lu.solve(b)
+        x = self._solve_at_ports(b)
         return x, excess, *_moved(x, u, excess, self._y, *ends)
+
+    def _solve_at_ports(self, b: Complexes) -> Complexes:
+        if self._tail and isinstance(self.lu, Triangles):
+            return self.lu.solve_tail(b, self._tail)
+        return self.lu.solve(b)
+
+    def _complete(self, x: Complexes) -> None:
+        if self._tail and isinstance(self.lu, Triangles):
+            self.lu.complete(x, self._tail)
 
     def _relaxed(self, injections: Injections, start: Complexes, tolerance: float) -> Complexes:
         """Where plain iteration comes to rest, or else the start.

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 
 from feederscope.errors import SingularError
 from feederscope.numerics.lu import LU, nbklu
-from feederscope.numerics.refactor import Refactorer
+from feederscope.numerics.refactor import Refactorer, Tail
 from feederscope.numerics.sparse import Entries
 
 MATRIX = np.array([[0, 2 + 1j, 0], [1e-9, 1, 3j], [4e6, 0, 1]])
@@ -68,3 +68,19 @@ def test_refactoring_takes_new_fixed_values(has_klu, monkeypatch):
     other = MATRIX * [[1.1], [0.8j], [2]]
     factors = refactorer.with_fixed(entries(other).values).factor(np.array([0.5 + 0j]))
     assert factors.solve(b) == pytest.approx(np.linalg.solve(other + np.diag([0.5, 0, 0]), b))
+
+
+@pytest.mark.skipif(nbklu is None, reason="the pivots are KLU's")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_tail_is_solved_alone_and_the_rest_afterwards(seed):
+    rng, none = np.random.default_rng(seed), np.zeros(0, int)
+    matrix = (rng.normal(size=(60, 60)) + 1j) * (rng.random((60, 60)) < 0.05) + 4 * np.eye(60)
+    is_needed = rng.random(60) < 0.4
+    refactorer = Refactorer.of(entries(matrix), none, none, np.zeros(0, complex), ~is_needed)
+    tail, factors = Tail.holding(refactorer.pivots, is_needed), refactorer.factor(np.zeros(0))
+    assert tail.first == (~is_needed).sum()
+    b = is_needed * (rng.normal(size=60) + 1j)
+    x, expected = factors.solve_tail(b, tail), np.linalg.solve(matrix, b)
+    assert x[is_needed] == pytest.approx(expected[is_needed])
+    factors.complete(x, tail)
+    assert x == pytest.approx(expected)

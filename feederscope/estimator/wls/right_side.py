@@ -14,6 +14,7 @@ _AHEAD = 256
 """How many entries before their use to ask for them."""
 _Matrix: TypeAlias = tuple[Ints, Ints, Complexes]
 """Compressed rows, with unsigned indices."""
+_Index: TypeAlias = int | np.uint64
 
 
 @jit
@@ -45,7 +46,7 @@ def measure_and_pull(
 
 
 @inlined
-def _row_times(matrix: _Matrix, row: int, y: Complexes) -> complex:
+def _row_times(matrix: _Matrix, row: _Index, y: Complexes) -> complex:
     (starts, columns, values), total = matrix, 0j
     for k in range(starts[row], starts[row + np.uint64(1)]):
         total += values[k] * y[columns[k]]
@@ -53,7 +54,7 @@ def _row_times(matrix: _Matrix, row: int, y: Complexes) -> complex:
 
 
 @inlined
-def _subtract_row(matrix: _Matrix, row: int, multiplier: complex, gradient: Complexes) -> None:
+def _subtract_row(matrix: _Matrix, row: _Index, multiplier: complex, gradient: Complexes) -> None:
     starts, columns, values = matrix
     for k in range(starts[row], starts[row + np.uint64(1)]):
         subtract_product(gradient, columns[k], np.conj(values[k]), multiplier)
