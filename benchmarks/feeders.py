@@ -1,6 +1,6 @@
 """Many feeders: what a whole cycle costs, and how many cycles one daemon completes.
 
-    python -m benchmarks.feeders [--feeders 100 ...] [--workers N ...] [--duration 30]
+    python -m benchmarks.feeders [--feeders 100 ...] [--workers N ...] [--duration 100]
 
 The first table is the processor time of the demo feeder's cycle, by stage, with no server.
 
@@ -227,7 +227,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--feeders", type=int, nargs="*", default=[100])
     parser.add_argument("--workers", type=int, nargs="+", default=[None])
-    parser.add_argument("--duration", type=int, default=30, help="in seconds, of each run")
+    parser.add_argument("--duration", type=int, default=100, help="in seconds, of each run")
     arguments = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemons are stopped
     logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # it reports each offer of MQTT 5

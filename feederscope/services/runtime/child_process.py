@@ -26,8 +26,8 @@ def pipes_to_parent() -> tuple[BinaryIO, BinaryIO]:
 
     A service manager may signal every process at once, but the parent stops its children itself.
     """
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+    for name in signal.Signals.__members__.keys() & {"SIGINT", "SIGTERM", "SIGHUP"}:
+        signal.signal(signal.Signals[name], signal.SIG_IGN)
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # so that no library prints into a reply
     return sys.stdin.buffer, replies
