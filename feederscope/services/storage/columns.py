@@ -38,7 +38,7 @@ def is_same(old: Any, new: Any) -> bool:
         return bool(old == new)
     # The bytes of an array of names are their addresses, which seldom differ.
     has_same_bytes = old.dtype == new.dtype and old.tobytes() == new.tobytes()
-    return has_same_bytes or (new.dtype == object and old.tolist() == new.tolist())
+    return bool(has_same_bytes or (new.dtype == object and old.tolist() == new.tolist()))
 
 
 def pack(table: Table, *, skip_noise: bool = False) -> bytes:
