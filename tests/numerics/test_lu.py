@@ -40,6 +40,20 @@ if nbklu:  # It has no wheel for macOS or ARM Linux.
         LU(csr_array(MATRIX))
         assert len(freed) == 1
 
+    @pytest.mark.parametrize("seed", range(3))
+    def test_the_tail_is_solved_alone_and_the_rest_afterwards(seed):
+        rng, none = np.random.default_rng(seed), np.zeros(0, int)
+        matrix = (rng.normal(size=(60, 60)) + 1j) * (rng.random((60, 60)) < 0.05) + 4 * np.eye(60)
+        is_needed = rng.random(60) < 0.4
+        refactorer = Refactorer.of(entries(matrix), none, none, np.zeros(0, complex), ~is_needed)
+        tail, factors = Tail.holding(refactorer.pivots, is_needed), refactorer.factor(np.zeros(0))
+        assert tail.first == (~is_needed).sum()
+        b = is_needed * (rng.normal(size=60) + 1j)
+        x, expected = factors.solve_tail(b, tail), np.linalg.solve(matrix, b)
+        assert x[is_needed] == pytest.approx(expected[is_needed])
+        factors.complete(x, tail)
+        assert x == pytest.approx(expected)
+
 
 @pytest.mark.parametrize("added", [[0.5, -2], [1e-12 - 1, 0]], ids=["kept pivots", "lost pivot"])
 def test_refactoring_solves_as_numpy_does(added):
@@ -68,19 +82,3 @@ def test_refactoring_takes_new_fixed_values(has_klu, monkeypatch):
     other = MATRIX * [[1.1], [0.8j], [2]]
     factors = refactorer.with_fixed(entries(other).values).factor(np.array([0.5 + 0j]))
     assert factors.solve(b) == pytest.approx(np.linalg.solve(other + np.diag([0.5, 0, 0]), b))
-
-
-@pytest.mark.skipif(nbklu is None, reason="the pivots are KLU's")
-@pytest.mark.parametrize("seed", range(3))
-def test_the_tail_is_solved_alone_and_the_rest_afterwards(seed):
-    rng, none = np.random.default_rng(seed), np.zeros(0, int)
-    matrix = (rng.normal(size=(60, 60)) + 1j) * (rng.random((60, 60)) < 0.05) + 4 * np.eye(60)
-    is_needed = rng.random(60) < 0.4
-    refactorer = Refactorer.of(entries(matrix), none, none, np.zeros(0, complex), ~is_needed)
-    tail, factors = Tail.holding(refactorer.pivots, is_needed), refactorer.factor(np.zeros(0))
-    assert tail.first == (~is_needed).sum()
-    b = is_needed * (rng.normal(size=60) + 1j)
-    x, expected = factors.solve_tail(b, tail), np.linalg.solve(matrix, b)
-    assert x[is_needed] == pytest.approx(expected[is_needed])
-    factors.complete(x, tail)
-    assert x == pytest.approx(expected)
