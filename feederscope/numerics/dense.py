@@ -33,36 +33,6 @@ def add_scaled(target: Floats, i: int, factor: float, source: Floats, j: int, co
 
 
 @inlined
-def subtract_product(
-    target: Floats,
-    i: int,
-    x: Floats,
-    j: int,
-    matrix: Floats,
-    at: int,
-    stride: int,
-    rows: int,
-    columns: int,
-) -> None:
-    """`target -= x' M`. Four columns at a time keep their sums in registers."""
-    for c in range(0, columns - 3, 4):
-        s0 = s1 = s2 = s3 = 0.0
-        for r in range(rows):
-            factor, k = x[np.uint64(j + r)], at + r * stride + c
-            s0 += factor * matrix[np.uint64(k)]
-            s1 += factor * matrix[np.uint64(k + 1)]
-            s2 += factor * matrix[np.uint64(k + 2)]
-            s3 += factor * matrix[np.uint64(k + 3)]
-        target[np.uint64(i + c)] -= s0
-        target[np.uint64(i + c + 1)] -= s1
-        target[np.uint64(i + c + 2)] -= s2
-        target[np.uint64(i + c + 3)] -= s3
-    for c in range(columns - columns % 4, columns):
-        for r in range(rows):
-            target[np.uint64(i + c)] -= x[np.uint64(j + r)] * matrix[np.uint64(at + r * stride + c)]
-
-
-@inlined
 def row_product(x: Floats, i: int, matrix: Floats, at: int, stride: int, rows: int) -> Vector:
     """`LANES` columns of `x' M`. The matrix's array needs room for that many after its end."""
     even = odd = broadcast(0.0)  # Two sums halve the wait for each.

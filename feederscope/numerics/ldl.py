@@ -16,7 +16,6 @@ from feederscope.numerics.dense import (
     dot,
     invert_leading,
     row_product,
-    subtract_product,
 )
 from feederscope.numerics.fronts import Fronts
 from feederscope.numerics.jit import inlined, jit, prefetch
@@ -75,7 +74,7 @@ def _factor(
     fronts: Fronts, values: Floats, stale: Bools, inverses: Floats, gains: Floats, updates: Floats
 ) -> int:
     """Returns the first group whose block is singular, or -1."""
-    front, spare = np.empty(fronts.widest**2), np.empty(fronts.widest)
+    front, spare = np.zeros(fronts.widest**2 + LANES), np.empty(fronts.widest + LANES)
     pivots = np.empty(fronts.widest, np.int64)
     for g in range(len(stale)):
         if stale[g] and fronts.parent[g] >= 0:
@@ -85,7 +84,7 @@ def _factor(
         g = int(groups[k])
         if k + 1 < len(groups) and groups[k + 1] > g + 1:
             _prefetch_front(fronts, groups[k + 1], values, kept)
-        _assemble(fronts, g, sum(sizes(fronts, g)), values, updates, front)
+        _assemble(fronts, g, values, updates, front)
         if not _eliminate(fronts, g, front, kept, pivots, spare):
             return g
     return -1
@@ -124,7 +123,7 @@ def _eliminate(
     pivots: Ints,
     spare: Floats,
 ) -> bool:
-    """From a group's front to its `inv(D)`, X and Schur complement."""
+    """From a group's front to its `inv(D)`, X and the upper triangle of its Schur complement."""
     (inverses, gains, updates), (own, outer) = kept, sizes(fronts, g)
     width, update = own + outer, fronts.update_starts[g]
     if not invert_leading(front, own, width, pivots, spare):
@@ -134,34 +133,34 @@ def _eliminate(
         copy(gains, fronts.gain_starts[g] + row * outer, front, row * width + own, outer)
     for row in range(outer):
         at = (own + row) * width
-        copy(updates, update + row * outer, front, at + own, outer)
-        subtract_product(updates, update + row * outer, front, at, front, own, width, own, outer)
+        for c in range(row, outer, LANES):
+            store(spare, c, row_product(front, at, front, own + c, width, own))
+        for c in range(row, outer):
+            updates[np.uint64(update + row * outer + c)] = front[np.uint64(at + own + c)] - spare[c]
     return True
 
 
 @inlined
-def _assemble(
-    fronts: Fronts, g: int, width: int, values: Floats, updates: Floats, front: Floats
-) -> None:
+def _assemble(fronts: Fronts, g: int, values: Floats, updates: Floats, front: Floats) -> None:
+    """The upper triangle, and then the lower one of the group's own columns."""
+    own, outer = sizes(fronts, g)
+    width = own + outer
     clear(front, 0, width * width)
-    for k in range(fronts.entry_starts[g], fronts.entry_starts[g + 1]):
-        row, column, value = fronts.entry_row[k], fronts.entry_column[k], values[k]
-        front[np.uint64(row * width + column)] += value
-        if row != column:
-            front[np.uint64(column * width + row)] += value
+    for k in range(np.uint64(fronts.entry_starts[g]), np.uint64(fronts.entry_starts[g + 1])):
+        front[np.uint64(fronts.entry_row[k] * width + fronts.entry_column[k])] += values[k]
     child, in_parent = fronts.first_child[g], fronts.in_parent
     while child >= 0:
         first, at = fronts.border_starts[child], fronts.update_starts[child]
-        outer = fronts.border_starts[child + 1] - first
-        for i in range(outer):
-            row = in_parent[first + i] * width
-            for j in range(outer):
-                # The mean of the two triangles, which rounding would otherwise drive apart.
-                both = (
-                    updates[np.uint64(at + i * outer + j)] + updates[np.uint64(at + j * outer + i)]
-                )
-                front[np.uint64(row + in_parent[np.uint64(first + j)])] += both / 2
+        size = fronts.border_starts[child + 1] - first
+        for i in range(size):
+            row = in_parent[np.uint64(first + i)] * width
+            for j in range(i, size):
+                entry = updates[np.uint64(at + i * size + j)]
+                front[np.uint64(row + in_parent[np.uint64(first + j)])] += entry
         child = fronts.next_sibling[child]
+    for i in range(own):
+        for j in range(i + 1, width):
+            front[np.uint64(j * width + i)] = front[np.uint64(i * width + j)]
 
 
 @jit

@@ -3,10 +3,11 @@
 import numpy as np
 
 from feederscope.numerics.arrays import Floats, Ints
-from feederscope.numerics.dense import clear, dot, subtract_product
+from feederscope.numerics.dense import row_product
 from feederscope.numerics.fronts import Fronts
 from feederscope.numerics.jit import inlined, jit
 from feederscope.numerics.ldl import LDL, sizes
+from feederscope.numerics.simd import LANES, store
 from feederscope.numerics.sparse import SparseRows
 
 
@@ -16,7 +17,7 @@ class SelectedInverse:
     def __init__(self, ldl: LDL) -> None:
         self._fronts = ldl.fronts
         # NumPy asks for huge pages and Numba does not, and faults would take half of the time.
-        self._blocks = np.empty(ldl.fronts.front_starts[-1])
+        self._blocks = np.empty(ldl.fronts.front_starts[-1] + LANES)
         self.diagonal = np.empty(len(ldl.fronts.order))
         _invert(ldl.fronts, ldl.inverses, ldl.gains, self._blocks, self.diagonal)
 
@@ -36,10 +37,11 @@ class SelectedInverse:
 def _invert(
     fronts: Fronts, inverses: Floats, gains: Floats, blocks: Floats, diagonal: Floats
 ) -> None:
-    """From the root down: `Z_ob = -X Z_bb` and `Z_oo = inv(D) - Z_ob X'` (o own, b border)."""
+    """From the root down: `Z_ob = -X Z_bb` and `Z_oo = inv(D) - X Z_bo` (o own, b border)."""
+    row = np.empty(fronts.widest + LANES)
     for g in range(len(fronts.parent) - 1, -1, -1):
         own, outer = sizes(fronts, g)
-        _invert_front(fronts, g, own, outer, inverses, gains, blocks)
+        _invert_front(fronts, g, inverses, gains, blocks, row)
         for i in range(own):
             at = fronts.front_starts[g] + i * (own + outer + 1)
             diagonal[fronts.order[fronts.starts[g] + i]] = blocks[at]
@@ -47,35 +49,37 @@ def _invert(
 
 @inlined
 def _invert_front(
-    fronts: Fronts, g: int, own: int, outer: int, inverses: Floats, gains: Floats, blocks: Floats
+    fronts: Fronts, g: int, inverses: Floats, gains: Floats, blocks: Floats, row: Floats
 ) -> None:
-    width, at = own + outer, fronts.front_starts[g]
-    pivot, gain = fronts.pivot_starts[g], fronts.gain_starts[g]
-    first, parent, corner = (
-        fronts.border_starts[g],
-        max(fronts.parent[g], 0),
-        at + own * (width + 1),
-    )
-    above = sum(sizes(fronts, parent))
-    for i in range(outer):
-        source = fronts.front_starts[parent] + fronts.in_parent[first + i] * above
+    (own, outer), at = sizes(fronts, g), fronts.front_starts[g]
+    width, pivot, gain = own + outer, fronts.pivot_starts[g], fronts.gain_starts[g]
+    below, corner = at + own * width, at + own * (width + 1)
+    _take_from_parent(fronts, g, blocks, corner, width)
+    for i in range(own):
+        for c in range(0, outer, LANES):
+            store(row, c, row_product(gains, gain + i * outer, blocks, corner + c, width, outer))
         for j in range(outer):
-            entry = blocks[np.uint64(source + fronts.in_parent[np.uint64(first + j)])]
-            blocks[np.uint64(corner + i * width + j)] = entry
+            blocks[np.uint64(at + i * width + own + j)] = -row[j]
+            blocks[np.uint64(below + j * width + i)] = -row[j]
     for i in range(own):
-        row = at + i * width + own
-        clear(blocks, row, outer)
-        subtract_product(blocks, row, gains, gain + i * outer, blocks, corner, width, outer, outer)
-    for i in range(own):
-        row = at + i * width + own
-        for k in range(outer):
-            blocks[np.uint64(at + (own + k) * width + i)] = blocks[np.uint64(row + k)]
+        for c in range(0, i + 1, LANES):
+            store(row, c, row_product(gains, gain + i * outer, blocks, below + c, width, outer))
         for j in range(i + 1):
-            inverse = (
-                inverses[np.uint64(pivot + i * own + j)] + inverses[np.uint64(pivot + j * own + i)]
-            )
-            inverse = inverse / 2 - dot(blocks, row, gains, gain + j * outer, outer)
-            blocks[np.uint64(at + i * width + j)] = blocks[np.uint64(at + j * width + i)] = inverse
+            lower, upper = np.uint64(pivot + i * own + j), np.uint64(pivot + j * own + i)
+            entry = (inverses[lower] + inverses[upper]) / 2 - row[j]
+            blocks[np.uint64(at + i * width + j)] = blocks[np.uint64(at + j * width + i)] = entry
+
+
+@inlined
+def _take_from_parent(fronts: Fronts, g: int, blocks: Floats, corner: int, width: int) -> None:
+    """Z_bb, which starts at `corner`."""
+    first, parent, outer = fronts.border_starts[g], max(fronts.parent[g], 0), sizes(fronts, g)[1]
+    above, in_parent = sum(sizes(fronts, parent)), fronts.in_parent
+    for i in range(outer):
+        source = fronts.front_starts[parent] + in_parent[np.uint64(first + i)] * above
+        for j in range(outer):
+            entry = blocks[np.uint64(source + in_parent[np.uint64(first + j)])]
+            blocks[np.uint64(corner + i * width + j)] = entry
 
 
 @jit

@@ -15,13 +15,12 @@ from feederscope.numerics.selected_inverse import SelectedInverse
 from feederscope.numerics.sparse import SparseRows
 
 MAX_ITERATIONS = 50
-_TOLERANCE_SIGMAS = 0.1
-"""The most error that may be left in any function of the state, over that function's deviation.
-It shrinks with the residuals, so readings that fit exactly are solved to the tolerance below."""
-_IMBALANCE_PU = 1e-6
-"""The most that may be left in Kirchhoff's laws, which parameters make nonlinear."""
-_TOLERANCE_PU = 1e-9
-"""In any port current, EMF or parameter."""
+_TOLERANCE_SIGMAS, _IMBALANCE_PU = 0.1, 1e-6
+"""The error that may be left in any function of the state, over that function's deviation; and in
+Kirchhoff's laws, which parameters make nonlinear."""
+_TOLERANCE_PU, _LEAST_TOLERANCE_PU = 1e-5, 1e-9
+"""Or the error in any port current, EMF or parameter, which is met sooner on a large network with
+many parameters. Both tolerances shrink as the readings fit more exactly."""
 _SLOW = 0.35
 _FAST = 0.08
 """Ratios of successive steps: above the first refactor, below the second do not accelerate."""
@@ -80,10 +79,10 @@ class _Progress:
         ratio = max(2 * last / max(before, 1e-300), 2 * self.ratio, self._least_ratio)
         return ratio / (1 - ratio) if ratio < 0.9 else 10.0
 
-    @property
-    def is_exact(self) -> bool:
-        """Within the tolerance, or as near as rounding allows."""
-        return self.error < _TOLERANCE_PU * (100 if self.ratio > _SLOW else 1)
+    def is_within(self, tolerance_pu: float) -> bool:
+        """Or as near as rounding allows."""
+        least_pu = _LEAST_TOLERANCE_PU * (100 if self.ratio > _SLOW else 1)
+        return self.error < max(tolerance_pu, least_pu)
 
     @property
     def is_sluggish(self) -> bool:
@@ -125,7 +124,7 @@ class Solver:
             if not progress.add(_size(step[free], w[free]), sigmas):
                 break
             noise = min(2 * math.sqrt(objective / (hachtel.rows.meters.stop + 1)), 1)
-            if progress.is_exact or (
+            if progress.is_within(_TOLERANCE_PU * noise) or (
                 progress.remainder * sigmas + stale_sigmas < _TOLERANCE_SIGMAS * noise
                 and progress.remainder * np.abs(right[hachtel.l]).max() < _IMBALANCE_PU
             ):
