@@ -54,8 +54,9 @@ class Peer:
         )
         return pgm.PowerGridModel(grid | (self.sensors(scan, "input") if scan else {}), HZ)
 
-    def demands(self, scale):
-        return dataset("update", asym_load=[self._demand(bus, scale) for bus in self.va])
+    def demands(self, scales):
+        """With a factor on the load of each bus."""
+        return dataset("update", asym_load=[self._demand(bus, scales[bus]) for bus in self.va])
 
     def sensors(self, scan, kind="update"):
         """A load's unmetered phases get the pseudo-measurement that our estimator starts from."""

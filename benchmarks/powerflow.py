@@ -37,9 +37,9 @@ def scale(step):
     return 0.85 + 0.07 * (step % 3)
 
 
-def runners(script, **options):
+def runners(script):
     """With taps and capacitors held where they settled."""
-    flow, plant = PowerFlow(read_network(script), **options), OpenDss(script)
+    flow, plant = PowerFlow(read_network(script)), OpenDss(script)
     settled = flow.solve().point
     plant.run(f"set controlmode=off tolerance={TOLERANCE}")
 
@@ -53,13 +53,17 @@ def runners(script, **options):
     }
 
 
-def by_power_grid_model(station):
-    network = read_network(station.script)
-    peer = Peer(network)
-    model, updates = peer.model(), [peer.demands(scale(k)) for k in range(3)]
+def beside_power_grid_model(network, scales, **options):
+    """Each step's `scales` has a factor for the load of each bus."""
+    peer, flow = Peer(network), PowerFlow(network, **options)
+    model, updates = peer.model(), [peer.demands(each) for each in scales]
+    factors = [np.array([each[load.bus] for load in network.loads]) for each in scales]
 
-    def step(k):
-        model.update(update_data=updates[k % 3])
+    def ours(k):
+        return flow.solve_at(flow.circuit.nominal.with_load_scale(factors[k])).v_pu
+
+    def theirs(k):
+        model.update(update_data=updates[k])
         return model.calculate_power_flow(
             symmetric=False,
             calculation_method="iterative_current",
@@ -67,8 +71,24 @@ def by_power_grid_model(station):
             output_component_types={"node": ["u_pu"]},
         )["node"]["u_pu"]
 
-    assert abs(step(0).ravel() - PowerFlow(network).solve(scale(0)).v_pu).max() < 1e-5
-    return step
+    assert abs(theirs(0).ravel() - ours(0)).max() < 1e-5
+    return race({"feederscope": ours, "power-grid-model": theirs}, len(scales) - 1)
+
+
+def by_power_grid_model(station, steps=30):
+    """Loads that move together let feederscope predict its start. Random ones do not."""
+    network, rng = read_network(station.script), np.random.default_rng(0)
+    buses = [bus.name for bus in network.buses]
+    together = [dict.fromkeys(buses, scale(k)) for k in range(steps + 1)]
+    draws = rng.normal(1, 0.1, (steps + 1, len(buses)))
+    at_random = [dict(zip(buses, each, strict=True)) for each in draws]
+    return {
+        "9,000 nodes, one scale on all loads": beside_power_grid_model(network, together),
+        "9,000 nodes, each load 10 % off at random": beside_power_grid_model(network, at_random),
+        "The same, at the peer's tolerance": beside_power_grid_model(
+            network, at_random, tolerance_pu=TOLERANCE
+        ),
+    }
 
 
 def european_day():
@@ -90,12 +110,8 @@ def european_day():
 
 def side_by_side():
     station = Substation(9000)
-    peers = {"power-grid-model": by_power_grid_model(station)} if pgm else {}
-    cases = {
-        "9,000 nodes, a new load scale": race(runners(station.script) | peers, 30),
-        "The same, at the peers' tolerance": race(
-            runners(station.script, tolerance_pu=TOLERANCE) | peers, 30
-        ),
+    cases = (by_power_grid_model(station) if pgm else {}) | {
+        "9,000 nodes, a new load scale": race(runners(station.script), 30),
         "IEEE 8500-node, a new load scale": race(runners(LARGEST), 30),
         "European LV, 1,440 steps": european_day(),
     }

@@ -1,11 +1,13 @@
 """The estimator on plants that differ from their model. OpenDSS is the plant."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from feederscope import Channel, Estimator, InputError, Optimizer, PowerFlow, Study, read_network
+from feederscope.estimator.wls import gauss_newton
 from feederscope.optimizer.common.limits import ResolvedLimits
 from feederscope.optimizer.common.uncertainty import excess_sigma
 from testbed.estimator_trials import Switching
@@ -67,6 +69,45 @@ def test_the_load_flow_on_the_estimated_parameters_reproduces_the_estimate():
     assert flow.read(study.channels) == pytest.approx(
         result.readings()["estimate"][: len(study.channels)], abs=0.02
     )
+
+
+@pytest.mark.parametrize("exact_model", [True, False])
+def test_the_iteration_leaves_less_than_a_tenth_of_each_error_bar(exact_model, monkeypatch):
+    rng = np.random.default_rng(2)
+    study = Switching() if exact_model else inexact_ieee123(rng)
+    scans = [study.plant.vary(rng, 0.3) and scan(study.readings(rng), k) for k in range(8)]
+    estimates = list(map(Estimator(study.circuit, exact_model=exact_model).estimate, scans))
+    for name in ("_TOLERANCE_SIGMAS", "_TOLERANCE_PU"):
+        monkeypatch.setattr(gauss_newton, name, 0.0)
+    optima = list(map(Estimator(study.circuit, exact_model=exact_model).estimate, scans))
+    assert sum(each.iterations for each in estimates) < sum(each.iterations for each in optima)
+    for ours, optimum in zip(estimates, optima, strict=True):
+        assert (np.abs(ours.v_pu - optimum.v_pu) <= 0.1 * optimum.sigma_pu).all()
+        loads, best = ours.loads(), optimum.loads()
+        assert (np.abs(loads["p_kw"] - best["p_kw"]) <= 0.1 * best["sigma_kw"]).all()
+
+
+def test_quick_scans_teach_the_spreads_twice_a_minute_unless_one_does_not_fit():
+    rng, study = np.random.default_rng(0), Switching()
+    estimator, taught = Estimator(study.circuit), []
+    for second in range(66):
+        study.plant.vary(rng, 0.3)
+        readings, before = study.readings(rng), estimator.learned()["spreads"]
+        if second == 65:  # Every meter is noisier than it says.
+            readings = [replace(each, sigma=each.sigma / 2) for each in readings]
+        estimator.estimate(scan(readings, second / 60))
+        taught += [second] * (estimator.learned()["spreads"] != before)
+    assert taught == [*range(20), 30, 60, 65]
+
+
+def test_a_slow_meter_that_reports_between_two_learned_scans_is_still_evidence():
+    rng, study = np.random.default_rng(0), Switching()
+    estimator, held = Estimator(study.circuit), study.readings(rng)
+    for second in range(31):
+        held = study.readings(rng) if second == 25 else held
+        before = estimator.learned()["spreads"]
+        estimator.estimate(scan(held, second / 60))
+    assert estimator.learned()["spreads"] != before
 
 
 def test_a_wrong_tap_is_blamed_on_the_transformer_and_not_on_its_meters(tmp_path):
