@@ -14,8 +14,9 @@ until the working rows are met: held at once, two such variables would take turn
 import numpy as np
 
 from feederscope.numerics.arrays import Bools, Floats
-from feederscope.numerics.basis import RANK, WIDTH, Basis, add_row, empty_basis, keep_to
-from feederscope.numerics.dense import add_scaled, clear, dot
+from feederscope.numerics.dense import add_scaled, dot
+from feederscope.numerics.dual_direction import direction, octaves_of
+from feederscope.numerics.gram import empty_gram
 from feederscope.numerics.jit import inlined, jit, reordered
 
 _MET = 1e-11
@@ -24,14 +25,17 @@ _WORKING_FOR_EACH_MORE = 10
 
 
 @jit
-def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floats) -> None:
+def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floats) -> int:
     """Take `w` and `y` to the optimum."""
     rows, count = g.shape
     is_working, tolerance, excess = np.empty(rows, np.bool_), np.empty(rows), np.empty(rows)
-    is_free, u, basis = np.zeros(count, np.bool_), np.empty(count), empty_basis(rows, count)
+    is_free, u, gram = np.zeros(count, np.bool_), np.empty(count), empty_gram(rows, count)
+    sizes = np.zeros(count)
     for i in range(rows):
-        is_working[i], tolerance[i] = 0 < y[i] < penalty, _MET * (abs(e[i]) + _reach(g[i], span))
-    for _ in range(1000 + 100 * rows):
+        is_working[i] = 0 < y[i] < penalty
+        tolerance[i] = _MET * (abs(e[i]) + _measure(g[i], span, sizes))
+    octaves = octaves_of(sizes)
+    for it in range(1000 + 100 * rows):
         for k in range(count):
             is_free[k] |= _is_inside(w[k], span[k])
             u[k] = w[k] if is_free[k] else _clip(w[k], span[k])
@@ -40,21 +44,22 @@ def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floa
             excess[i] = e[i] + dot(g[i], 0, u, 0, count) if is_working[i] else 0.0
             is_met &= abs(excess[i]) <= tolerance[i]
         if not is_met:
-            keep_to(basis, g, is_working, is_free)
-            dy, dw = _direction(basis, g, excess, tolerance, is_working)
+            dy, dw = direction(gram, g, octaves, excess, is_working, is_free)
             _step(dy, dw, excess, span, penalty, is_working, is_free, w, y)
         elif _hold_strays(w, span, is_free):
             continue
         elif not _add_rows(g, e, u, y, tolerance, is_working):
-            return
+            return it
+    return -1
 
 
 @reordered
-def _reach(row: Floats, span: Floats) -> float:
-    """How far a row can move."""
+def _measure(row: Floats, span: Floats, sizes: Floats) -> float:
+    """How far a row can move. Its entries are also added to the `sizes` of the columns."""
     reach = 0.0
     for k in range(len(row)):
         reach += abs(row[k]) * span[k]
+        sizes[k] += abs(row[k])
     return reach
 
 
@@ -90,44 +95,6 @@ def _add_rows(
             return added > 0
         is_working[worst], wrong[worst] = True, 0
     return True
-
-
-@jit
-def _direction(
-    basis: Basis, g: Floats, excess: Floats, tolerance: Floats, is_working: Bools
-) -> tuple[Floats, Floats]:
-    """Newton's `dy` and `dw`, from `G = L Q` over the working rows and the free variables.
-
-    If a row depends on the others and disagrees with them, the dual rises in a straight line along
-    their combination, and that is the direction.
-    """
-    lower, is_new = basis.lower, is_working.copy()
-    z, dy, dw = np.zeros(len(lower)), np.zeros(len(g)), np.zeros(g.shape[1])
-    for k in range(basis.sizes[RANK]):
-        is_new[basis.rows[k]] = False
-        z[k] = (excess[basis.rows[k]] - dot(lower[k], 0, z, 0, k)) / lower[k, k]
-    is_straight = False
-    for i in range(len(g)):
-        if is_new[i] and not is_straight:
-            k = basis.sizes[RANK]
-            is_added, left = add_row(basis, g, i), excess[i] - dot(lower[k], 0, z, 0, k)
-            if is_added:
-                z[k] = left / lower[k, k]
-            elif abs(left) > tolerance[i] / 2:
-                dy[i], is_straight = np.sign(left), True
-                clear(z, 0, k)
-                add_scaled(z, 0, -dy[i], lower[k], 0, k)
-    on_free = np.zeros(basis.sizes[WIDTH])
-    for k in range(0 if is_straight else basis.sizes[RANK]):
-        add_scaled(on_free, 0, -z[k], basis.q[k], 0, len(on_free))
-    for k in range(basis.sizes[RANK] - 1, -1, -1):
-        dy[basis.rows[k]] = z[k] / lower[k, k]
-        add_scaled(z, 0, -dy[basis.rows[k]], lower[k], 0, k)
-    for i in range(len(g)):
-        add_scaled(dw, 0, -dy[i], g[i], 0, len(dw) if dy[i] else 0)
-    for k in range(len(on_free)):
-        dw[basis.columns[k]] = on_free[k]
-    return dy, dw
 
 
 @jit
