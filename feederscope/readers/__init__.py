@@ -1,10 +1,16 @@
-"""Readers of networks: OpenDSS, CIM, pandapower, MATPOWER, tables, and those built in."""
+"""Readers of networks: OpenDSS, CIM, pandapower, MATPOWER, tables, and those built in.
+
+Each is imported when it is needed. So a command can start to read a script before it imports NumPy.
+"""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from feederscope.errors import InputError, listed, unknown
-from feederscope.network.model.network import Network
 from feederscope.readers.builtin import BUILTIN
+
+if TYPE_CHECKING:
+    from feederscope.network.model.network import Network
 
 
 def read_network(
@@ -12,7 +18,7 @@ def read_network(
     ders: str | Path | None = None,
     spectra: str | Path | None = None,
     corrections: str | Path | None = None,
-) -> Network:
+) -> "Network":
     """Read a network from a file or a folder, or by the name of a built-in one.
 
     A file is an OpenDSS script, CIM XML or a zip of it, pandapower's JSON, a MATPOWER case or a
@@ -39,7 +45,7 @@ def read_network(
     return network
 
 
-def _read(source: str | Path) -> Network:
+def _read(source: str | Path) -> "Network":
     path, name = Path(source), str(source).lower()
     if name in BUILTIN and (isinstance(source, str) or not path.exists()):
         return BUILTIN[name]()
@@ -75,12 +81,16 @@ def _read(source: str | Path) -> Network:
     return read_opendss(path)
 
 
+def holds_network(folder: Path) -> bool:
+    """Whether a folder holds the tables of a network."""
+    return any(file.name.lower().startswith("line_segments.") for file in folder.glob("*"))
+
+
 def _is_cim(path: Path) -> bool:
     """A folder of tables may also hold a zip of them, so the tables come first."""
     if not path.is_dir():
         return path.suffix.lower() in (".xml", ".rdf", ".zip")
     from feederscope.readers.cim.files import cim_files_in
-    from feederscope.readers.tables.folder import holds_network
 
     return not holds_network(path) and bool(cim_files_in(path))
 

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -46,6 +47,7 @@ async def story(folder, influxd):
         f'[alarms]\ndelay_s = 0\n[influxdb]\nurl = "{influxd.url}"\napi = "v1"\ndatabase = "loop"'
     )
     bench, site = write_yard(folder, CONTROL, more=more)
+    site = replace(site, config=site.config.model_copy(update={"workers": 1}))
     plant = WatchedPlant(bench.circuit)
     seen = SimpleNamespace(site=site)
     async with Lab(bench, plant) as lab, Daemon(site) as daemon:
@@ -55,7 +57,7 @@ async def story(folder, influxd):
         def active():
             return {alarm.kind for alarm in context.alarms.current() if alarm.active}
 
-        await until(lambda: (advice := runtime.latest_results.read().advice) and advice.advice)
+        await until(lambda: (advice := runtime.latest_results.read().advice) and advice.figures)
         bad = BadMeter(kind="bad_meter", at_s=0, element="load.pumps", quantity="q", gain=-1)
         lab.play(fault := Scenario(events=[bad]))
         await until(lambda: "bad_meter" in active())
