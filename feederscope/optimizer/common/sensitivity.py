@@ -78,7 +78,9 @@ class Sensitivity:
     def phasors(self, step: Floats) -> Complexes:
         """The limits' `v` after a step of the variables, taken as linear in it."""
         v = self._v.copy()
-        _add_change(v, self._change(step), *self._currents, self._nodes, self.constraints.conductors)
+        _add_change(
+            v, self._change(step), *self._currents, self._nodes, self.constraints.conductors
+        )
         variable, phasor, effect = self._on_phasors
         np.add.at(v, phasor, effect * step[variable])
         return v
@@ -103,7 +105,13 @@ class Sensitivity:
 
 @jit
 def _add_change(
-    v: Complexes, dx: Complexes, starts: Ints, columns: Ints, currents: Complexes, nodes: int, conductors: Ints
+    v: Complexes,
+    dx: Complexes,
+    starts: Ints,
+    columns: Ints,
+    currents: Complexes,
+    nodes: int,
+    conductors: Ints,
 ) -> None:
     """`v += dv/dx dx`. No device's current is limited, so those of ports are left out."""
     for node in range(nodes):

@@ -9,7 +9,7 @@ from feederscope.numerics.arrays import Bools, Floats, Ints
 from feederscope.optimizer.corrective.merit import MeritFunction, Plan, Problem
 from feederscope.optimizer.corrective.search import Result
 from feederscope.optimizer.corrective.sqp import BACK_OFF, Sqp
-from feederscope.optimizer.corrective.subproblem import Subproblem
+from feederscope.optimizer.corrective.subproblem import Solution, Subproblem
 
 MAX_LOSS = 0.005
 """The share of a plan's cost, and of its violation, that all dropped actions may add together."""
@@ -56,9 +56,15 @@ def _by_quadratic_program(
         nonlocal kept
         if problem.should_stop():
             return False
-        trial = subproblem.solve(bounds.fixing(dropped, 0.0))
-        is_met = trial.violation <= full.violation + further_violation + BACK_OFF / 2
-        if is_met and trial.cost + forgone @ dropped <= full.cost + allowance:
+        rest = bounds.fixing(dropped, 0.0)
+
+        def is_affordable(trial: Solution) -> bool:
+            is_met = trial.violation <= full.violation + further_violation + BACK_OFF / 2
+            return is_met and trial.cost + forgone @ dropped <= full.cost + allowance
+
+        subproblem.start_from(kept)
+        trial = subproblem.solve_working_set(rest)  # More limits could only make it worse.
+        if is_affordable(trial) and is_affordable(trial := subproblem.complete(trial, rest)):
             kept = trial
             sqp.working_set = subproblem.working_set(trial)
         return kept is trial

@@ -124,7 +124,8 @@ def _can_meet_limits(sqp: Sqp, relaxed: Plan) -> bool:
     if sqp.problem.is_met_by(relaxed):
         return True
     subproblem = sqp.linearise(relaxed)
-    return _is_predicted_met(sqp.problem, subproblem, subproblem.solve(sqp.problem.bounds(relaxed)))
+    sqp.adopt(subproblem, solution := subproblem.solve(sqp.problem.bounds(relaxed)))
+    return _is_predicted_met(sqp.problem, subproblem, solution)
 
 
 def _is_predicted_met(problem: Problem, subproblem: Subproblem, solution: Solution) -> bool:
@@ -217,7 +218,8 @@ def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: boo
         if positions in tried or (best and not _gains_on(rounded, best.step)):
             break
         tried.add(positions)
-        sqp.working_set = subproblem.working_set(rounded)
+        # The next rounding will meet the same limits as this one.
+        sqp.working_set = subproblem.working_set(rounded).including(subproblem.have_bound)
         if (trial := merit.evaluate(rounded.moves, plan)) is None:
             break
         if problem.saving:

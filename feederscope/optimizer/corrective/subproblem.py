@@ -38,6 +38,10 @@ class WorkingSet(NamedTuple):
     rows: Ints
     multipliers: Floats
 
+    def including(self, rows: set[int]) -> "WorkingSet":
+        more = np.array(sorted(rows.difference(self.rows.tolist())), np.int64)
+        return WorkingSet(np.append(self.rows, more), np.append(self.multipliers, 0.0 * more))
+
     def released(self) -> "WorkingSet":
         """The rows alone, for a program whose multipliers will be of another size."""
         return WorkingSet(self.rows, np.zeros(len(self.rows)))
@@ -80,6 +84,8 @@ class Subproblem:
         self._right = self.slopes @ moves - excess[self.rows]
         self._y: Floats = np.zeros(len(self.rows))
         self._y[: len(working_set.multipliers)] = working_set.multipliers
+        self.have_bound: set[int] = set()
+        """The rows that have had a multiplier in any solution."""
 
     def solve(self, bounds: Bounds, tolerance: float = 0.0) -> Solution:
         """The best moves between the bounds. Other limits may be broken by `tolerance` in all."""
@@ -98,6 +104,7 @@ class Subproblem:
         h, c, price, penalty = self.cost
         program = qp.Program(h, c, price, self.slopes, self._right, *bounds, penalty)
         moves, self._y, excess, cost = qp.solve(program, self._y)
+        self.have_bound.update(self.rows[self._y > 0].tolist())
         violation = total_over(excess, ROUNDING)
         return Solution(moves, excess, self._y, violation, cost, cost + penalty * violation)
 
