@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from feederscope.numerics.arrays import Bools, Floats, Ints
-from feederscope.numerics.dense import add_scaled, clear
+from feederscope.numerics.dense import add_scaled, clear, dot
 from feederscope.numerics.jit import inlined, jit, reordered
 
 _MIN_SHARE_OF_PEAK = 1e-2
 """A row whose diagonal falls below this share of what it was has too much rounding left in it."""
 _COLUMNS_FOR_A_CHANGE = 8
 """Computing M afresh takes as long as changing one in so many of the columns."""
+_ROUNDING = 1e-13
+"""The share of its peak at which a pivot is only rounding."""
 _TILE = 256
 
 
@@ -57,6 +59,19 @@ def keep_to(gram: Gram, g: Floats, has_row: Bools, has_column: Bools) -> None:
     gram.size[0] = count
     if count > kept:
         _compute_rows(gram, g, kept)
+
+
+@jit
+def write_root(gram: Gram, target: Floats, first: int) -> None:
+    """Write Cholesky's factor of M over zeros, from column `first`. M may be singular."""
+    for i in range(gram.size[0]):
+        row = target[i]
+        for j in range(i):
+            pivot = target[j, first + j]
+            rest = gram.lower[i, j] - dot(row, first, target[j], first, j)
+            row[first + j] = rest / pivot if pivot else 0.0
+        rest = gram.lower[i, i] - dot(row, first, row, first, i)
+        row[first + i] = np.sqrt(rest) if rest > _ROUNDING * gram.peak[i] else 0.0
 
 
 @inlined

@@ -44,7 +44,7 @@ def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floa
             excess[i] = e[i] + dot(g[i], 0, u, 0, count) if is_working[i] else 0.0
             is_met &= abs(excess[i]) <= tolerance[i]
         if not is_met:
-            dy, dw = direction(gram, g, octaves, excess, is_working, is_free)
+            dy, dw = direction(gram, g, octaves, excess, tolerance, is_working, is_free)
             _step(dy, dw, excess, span, penalty, is_working, is_free, w, y)
         elif _hold_strays(w, span, is_free):
             continue
