@@ -40,7 +40,7 @@ def empty_gram(rows: int, columns: int) -> Gram:
 
 
 @jit
-def keep_to(gram: Gram, g: Floats, has_row: Bools, has_column: Bools) -> None:
+def follow(gram: Gram, g: Floats, has_row: Bools, has_column: Bools) -> None:
     """Bring M to these rows and columns."""
     changes = 0
     for k in range(len(has_column)):

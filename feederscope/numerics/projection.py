@@ -15,8 +15,7 @@ import numpy as np
 
 from feederscope.numerics.arrays import Bools, Floats
 from feederscope.numerics.dense import add_scaled, dot
-from feederscope.numerics.dual_direction import direction, octaves_of
-from feederscope.numerics.gram import empty_gram
+from feederscope.numerics.direction import direction, empty_factors
 from feederscope.numerics.jit import inlined, jit, reordered
 
 _MET = 1e-11
@@ -25,17 +24,16 @@ _WORKING_FOR_EACH_MORE = 10
 
 
 @jit
-def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floats) -> int:
+def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floats) -> None:
     """Take `w` and `y` to the optimum."""
     rows, count = g.shape
     is_working, tolerance, excess = np.empty(rows, np.bool_), np.empty(rows), np.empty(rows)
-    is_free, u, gram = np.zeros(count, np.bool_), np.empty(count), empty_gram(rows, count)
-    sizes = np.zeros(count)
+    is_free, u, sizes = np.zeros(count, np.bool_), np.empty(count), np.zeros(count)
     for i in range(rows):
         is_working[i] = 0 < y[i] < penalty
         tolerance[i] = _MET * (abs(e[i]) + _measure(g[i], span, sizes))
-    octaves = octaves_of(sizes)
-    for it in range(1000 + 100 * rows):
+    factors = empty_factors(rows, sizes)
+    for _ in range(1000 + 100 * rows):
         for k in range(count):
             is_free[k] |= _is_inside(w[k], span[k])
             u[k] = w[k] if is_free[k] else _clip(w[k], span[k])
@@ -44,13 +42,12 @@ def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floa
             excess[i] = e[i] + dot(g[i], 0, u, 0, count) if is_working[i] else 0.0
             is_met &= abs(excess[i]) <= tolerance[i]
         if not is_met:
-            dy, dw = direction(gram, g, octaves, excess, tolerance, is_working, is_free)
+            dy, dw = direction(factors, g, excess, tolerance, is_working, is_free)
             _step(dy, dw, excess, span, penalty, is_working, is_free, w, y)
         elif _hold_strays(w, span, is_free):
             continue
         elif not _add_rows(g, e, u, y, tolerance, is_working):
-            return it
-    return -1
+            return
 
 
 @reordered

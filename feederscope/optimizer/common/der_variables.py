@@ -87,8 +87,7 @@ class Reactive(DerVariables):
     def bounds(self, state: State, moves: Floats) -> tuple[Floats, Floats]:
         """What the capability curve and the kVA rating leave, without taking from P."""
         output = self.output(state)
-        kw = self._changed(state.point.der_kw, output.real)
-        least, most = (side[self.ders] for side in self._inverters.reactive_range(kw))
+        least, most = self._range(output.real)
         return moves + (least - output.imag).clip(None, 0), moves + (most - output.imag).clip(0)
 
     def drift(self, state: State, moves: Floats) -> Floats:
@@ -112,9 +111,10 @@ class Reactive(DerVariables):
     def moves_in(self, state: State, moves: Floats) -> Floats:
         kvar = state.point.der_kvar[self.ders]
         is_held = self._has_mode & ~np.isnan(kvar)
-        return (
-            np.where(is_held, kvar - self._kvar_of_mode(state), moves) if is_held.any() else moves
-        )
+        if not is_held.any():
+            return moves
+        within_range = kvar.clip(*self._range(self.output(state).real))
+        return np.where(is_held, within_range - self._kvar_of_mode(state), moves)
 
     def effects(self, state: State) -> Entries:
         return self._effects_of(state, 1j)
@@ -127,6 +127,10 @@ class Reactive(DerVariables):
         kvar = self.output(after).imag
         for k in np.flatnonzero(moves).tolist():
             yield Action(*self._channel(k, "q")[:3], self._kvar.item(k), kvar.item(k), reasons[k])
+
+    def _range(self, kw: Floats) -> tuple[Floats, Floats]:
+        least, most = self._inverters.reactive_range(self._changed(self.before.point.der_kw, kw))
+        return least[self.ders], most[self.ders]
 
     def _kvar_of_mode(self, state: State) -> Floats:
         """What each DER's own mode asks for in a state, whether or not it has a set-point."""

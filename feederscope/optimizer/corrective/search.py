@@ -28,6 +28,8 @@ _MAX_LINEARISATION_ERROR = 0.2
 """The share of the first violation that one linear step may wrongly leave."""
 _ROUGHLY_MET = 0.02
 """The share of the first violation at which the relaxation is near enough to be rounded."""
+_MAX_EXCESS_FOR_ONE_STEP = 0.005
+"""A plan that breaks no limit by more is judged by its quadratic program alone."""
 _MIN_PRICE_FACTOR = 1e-4
 _SHARE_FOR_A_UNIT, _MAX_SHARE_FOR_ALL = 2e-3, 4e-3
 """Shares of the shedding's cost: for a unit of the other controls' cost, and for all of it."""
@@ -205,41 +207,53 @@ def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: boo
         sqp.minimise(plan, held=is_integer)
         return
     tried: set[bytes] = set()
-    subproblem, best = sqp.linearise(plan), None
+    subproblem, radius, best = sqp.linearise(plan), np.inf, None
     for _ in range(MAX_ROUNDINGS):
-        radius = np.where(is_integer & bool(tried), max_steps, np.inf)
-        bounds = problem.bounds(plan).within(plan.moves, radius)
+        bounds = problem.bounds(plan).within(plan.moves, np.where(is_integer, radius, np.inf))
         rounded = solve_integer(
             subproblem, bounds, is_integer, problem.should_stop, round_in_stages
         )
         if may_give_up and not _is_predicted_met(problem, subproblem, rounded):
             break
         positions = rounded.moves[is_integer].tobytes()
-        if positions in tried or (best and not _gains_on(rounded, best.step)):
+        if positions in tried or (best and not problem.saving and not _gains_on(rounded, best.step)):
             break
         tried.add(positions)
         # The next rounding will meet the same limits as this one.
         sqp.working_set = subproblem.working_set(rounded).including(subproblem.have_bound)
-        if (trial := merit.evaluate(rounded.moves, plan)) is None:
-            break
+        before = merit.best
+        if (trial := _try_positions(sqp, rounded.moves, plan)) is None:
+            radius = max(np.abs(rounded.moves - plan.moves)[is_integer].max() / 4, 1.0)
+            continue
+        plan, subproblem, radius = trial, sqp.linearise(trial), min(radius, max_steps)
         if problem.saving:
-            before = merit.best
-            plan = sqp.minimise(trial, held=is_integer)
             if len(tried) > 1 and merit.best is before and not before.violation:
                 break
-            subproblem = sqp.linearise(plan)
             continue
-        plan, subproblem = trial, sqp.linearise(trial)
         step = subproblem.solve(problem.bounds(plan).fixing(is_integer, plan.moves))
         is_better = best is None or step.value < best.step.value
         if is_better:
             best = _Candidate(plan, step, subproblem.working_set(step))
-        if not best.step.violation and not (is_better and _gains_on(rounded, step)):
+        is_as_predicted = abs(step.value - rounded.value) <= GAP * rounded.cost
+        if not best.step.violation and (is_as_predicted or not is_better):
             break
     if best:
         sqp.working_set = best.working_set
         if not sqp.is_complementary(best.plan):
             sqp.resize(best.step.moves, best.plan)
+
+
+def _try_positions(sqp: Sqp, moves: Floats, about: Plan) -> Plan | None:
+    """A plan at new positions that one more step can size. None if they are a step too far."""
+    problem, trial = sqp.problem, sqp.merit.evaluate(moves, about)
+
+    def is_far(plan: Plan) -> bool:
+        return bool((plan.excess + problem.margin).max() > _MAX_EXCESS_FOR_ONE_STEP)
+
+    if trial and (problem.saving or is_far(trial)):
+        trial = sqp.minimise(trial, held=problem.is_integer)
+    is_lost = trial is None or (is_far(trial) and not is_far(about))
+    return None if is_lost else trial
 
 
 def _gains_on(solution: Solution, other: Solution) -> bool:
