@@ -46,7 +46,12 @@ def empty_factors(rows: int, column_sizes: Floats) -> Factors:
 
 @jit
 def direction(
-    factors: Factors, g: Floats, excess: Floats, tolerance: Floats, is_working: Bools, is_free: Bools
+    factors: Factors,
+    g: Floats,
+    excess: Floats,
+    tolerance: Floats,
+    is_working: Bools,
+    is_free: Bools,
 ) -> tuple[Floats, Floats]:
     """`dy` and `dw`, for every row and column."""
     working = _count(is_working)

@@ -50,7 +50,9 @@ def follow(gram: Gram, g: Floats, has_row: Bools, has_column: Bools) -> None:
     entries = np.empty(gram.size[0])
     for k in range(len(has_column) if changes else 0):
         if has_column[k] != gram.has_column[k]:
-            _toggle_column(gram, g, k, entries)
+            _add_column(gram, g, k, 1.0 if has_column[k] else -1.0, entries)
+    for k in range(len(has_column)):
+        gram.has_column[k] = has_column[k]
     is_new = has_row.copy()
     kept = count = _keep_rows(gram, is_new)
     for row in range(len(is_new)):
@@ -75,9 +77,7 @@ def write_root(gram: Gram, target: Floats, first: int) -> None:
 
 
 @inlined
-def _toggle_column(gram: Gram, g: Floats, column: int, entries: Floats) -> None:
-    gram.has_column[column] = not gram.has_column[column]
-    sign = 1.0 if gram.has_column[column] else -1.0
+def _add_column(gram: Gram, g: Floats, column: int, sign: float, entries: Floats) -> None:
     for i in range(len(entries)):
         entries[i] = g[gram.rows[i], column]
     for i in range(len(entries)):

@@ -40,7 +40,9 @@ def climb(g: Floats, e: Floats, span: Floats, penalty: float, w: Floats, y: Floa
         is_met = True
         for i in range(rows):
             excess[i] = e[i] + dot(g[i], 0, u, 0, count) if is_working[i] else 0.0
-            is_met &= abs(excess[i]) <= tolerance[i]
+            # Nearly dependent rows would magnify what is left of a met one, until it led the step.
+            excess[i] *= abs(excess[i]) > tolerance[i]
+            is_met &= excess[i] == 0
         if not is_met:
             dy, dw = direction(factors, g, excess, tolerance, is_working, is_free)
             _step(dy, dw, excess, span, penalty, is_working, is_free, w, y)

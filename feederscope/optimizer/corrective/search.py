@@ -26,9 +26,9 @@ _MAX_STEPS_BETWEEN_ROUNDINGS = 3
 """Where loads are shed, a rounding stays this near the last, so that the linearisation holds."""
 _MAX_LINEARISATION_ERROR = 0.2
 """The share of the first violation that one linear step may wrongly leave."""
-_ROUGHLY_MET = 0.02
+_ROUGHLY_MET = 0.05
 """The share of the first violation at which the relaxation is near enough to be rounded."""
-_MAX_EXCESS_FOR_ONE_STEP = 0.005
+_MAX_EXCESS_FOR_ONE_STEP = 0.01
 """A plan that breaks no limit by more is judged by its quadratic program alone."""
 _MIN_PRICE_FACTOR = 1e-4
 _SHARE_FOR_A_UNIT, _MAX_SHARE_FOR_ALL = 2e-3, 4e-3
@@ -216,7 +216,9 @@ def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: boo
         if may_give_up and not _is_predicted_met(problem, subproblem, rounded):
             break
         positions = rounded.moves[is_integer].tobytes()
-        if positions in tried or (best and not problem.saving and not _gains_on(rounded, best.step)):
+        if positions in tried or (
+            best and not problem.saving and not _gains_on(rounded, best.step)
+        ):
             break
         tried.add(positions)
         # The next rounding will meet the same limits as this one.

@@ -20,7 +20,7 @@ MAX_ITERATIONS, _UNDAMPED_ITERATIONS = 30, 2
 BACK_OFF, _MAX_FURTHER_BACK_OFF = 2e-6, 2e-5
 """The excess by which a step aims inside each limit, for the error of the linearisation."""
 _MIN_STEP = 1e-4
-_FORCING = 0.02
+_FORCING = 0.1
 """The share of a plan's violation that a rough step may leave in limits that it has not taken in."""
 _MIN_VIOLATION_GAIN, _MIN_COST_GAIN, _MAX_STALLS = 0.02, 1e-3, 4
 """An iteration that gains less than these shares has stalled. So many in a row end the run."""

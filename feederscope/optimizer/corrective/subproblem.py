@@ -80,7 +80,7 @@ class Subproblem:
         self._room, excess = room, excess + room
         added = _worst(excess.copy(), working_set.rows, excess[working_set.rows])
         self.rows = np.concatenate([working_set.rows, added])
-        self.slopes = sensitivity.of_limits(self.rows)
+        self.slopes = self._buffer = sensitivity.of_limits(self.rows)
         self._right = self.slopes @ moves - excess[self.rows]
         self._y: Floats = np.zeros(len(self.rows))
         self._y[: len(working_set.multipliers)] = working_set.multipliers
@@ -122,7 +122,7 @@ class Subproblem:
             return False
         slopes = self._sensitivity.tangents_at(v, added)
         self.rows = np.concatenate([self.rows, added])
-        self.slopes = np.concatenate([self.slopes, slopes])
+        self._append_slopes(slopes)
         self._right = np.concatenate([self._right, slopes @ solution.moves - predicted[added]])
         self._y = np.concatenate([self._y, np.zeros(len(added))])
         return True
@@ -157,6 +157,14 @@ class Subproblem:
         curvature, slope, price, _ = self.cost
         slope = slope + self.shadow_prices(solution)
         return (curvature * moves / 2 + slope) * moves + price * np.abs(moves)
+
+    def _append_slopes(self, slopes: Floats) -> None:
+        old, new = len(self.slopes), len(self.slopes) + len(slopes)
+        if new > len(self._buffer):
+            self._buffer = np.empty((3 * new, slopes.shape[1]))
+            self._buffer[:old] = self.slopes
+        self.slopes = self._buffer[:new]
+        self.slopes[old:] = slopes
 
 
 @jit
