@@ -148,15 +148,15 @@ def _last_entry(
     entering, open_lengths = entering[:count], np.empty(count)
     while True:
         count = 0
-        for k in entering:
-            open_lengths[count] = entry[k]
-            count += passed < entry[k] < ahead
+        for j in entering:
+            open_lengths[count] = entry[j]
+            count += passed < entry[j] < ahead
         if not count:
             return passed, slope_there, ahead
         length = open_lengths[count // 2]
         slope = rise - length * curvature
-        for k in entering:
-            slope -= abs(dw[k]) * _clip((length - entry[k]) * abs(dw[k]), span[k])
+        for j in entering:
+            slope -= abs(dw[j]) * _clip((length - entry[j]) * abs(dw[j]), span[j])
         if slope > 0:
             passed, slope_there = length, slope
         else:

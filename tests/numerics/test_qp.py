@@ -7,9 +7,9 @@ from feederscope.numerics import qp
 from testbed.quadratic_programs import by_highs, random_program
 
 
-def with_taps(seed):
+def with_taps(seed, variables=60):
     """Strong levers that go both ways for next to nothing, limits on both sides, and twin rows."""
-    rng, loads = np.random.default_rng(seed), random_program(seed, 60, 20)
+    rng, loads = np.random.default_rng(seed), random_program(seed, variables, 20)
     taps = 6e-3 * (rng.random((20, 8)) < 0.4)
     a = np.hstack([loads.a, taps])
     reach, price = np.append(loads.upper, [16] * 8), np.append(loads.c, [1e-5] * 8)
@@ -35,10 +35,14 @@ def test_the_same_optimum_as_highs(seed, curved):
     assert value(exact, ours) == pytest.approx(value(exact, by_highs(exact)), rel=1e-4)
 
 
+@pytest.mark.parametrize("variables", [60, 1500])
 @pytest.mark.parametrize("seed", range(60))
-def test_no_gap_to_the_dual_from_any_start(seed):
-    """The dual's value at any multipliers is a lower bound, in closed form."""
-    program, rng = with_taps(seed), np.random.default_rng(seed)
+def test_no_gap_to_the_dual_from_any_start(seed, variables):
+    """The dual's value at any multipliers is a lower bound, in closed form.
+
+    With many variables, the solver condenses their columns.
+    """
+    program, rng = with_taps(seed, variables), np.random.default_rng(seed)
     h, c, price, a, b, lower, upper, penalty = program
     start = penalty * 10 ** rng.uniform(-12, 0, len(b)) * (rng.random(len(b)) < seed % 2 / 2)
     x, y, excess, cost = qp.solve(program, start)

@@ -75,12 +75,14 @@ class Sensitivity:
         slope: Floats = self._by_variables(0 * each, each, gradient.conj().view(float), 1)[0]
         return slope
 
-    def phasors(self, step: Floats) -> Complexes:
-        """The limits' `v` after a step of the variables, taken as linear in it."""
-        v = self._v.copy()
-        _add_change(
-            v, self._change(step), *self._currents, self._nodes, self.constraints.conductors
-        )
+    def phasors(self, step: Floats, only_limited: bool = False) -> Complexes:
+        """The limits' `v` after a step of the variables, taken as linear in it.
+
+        With `only_limited`, the currents that no limit depends on are not brought up to date.
+        """
+        v, every = self._v.copy(), np.arange(len(self._v) - self._nodes)
+        conductors = self.constraints.conductors if only_limited else every
+        _add_change(v, self._change(step), *self._currents, self._nodes, conductors)
         variable, phasor, effect = self._on_phasors
         np.add.at(v, phasor, effect * step[variable])
         return v
@@ -137,8 +139,9 @@ def _by_x(
 ) -> tuple[Ints, Ints, Floats]:
     """The entries of `g dv/dx`, over the real and imaginary parts of `x`."""
     most = 0
-    for k in phasor:
-        most += 2 if k < nodes else 2 * np.int64(starts[k - nodes + 1] - starts[k - nodes])
+    for k in range(len(row)):
+        conductor = phasor[k] - nodes
+        most += 2 if conductor < 0 else 2 * int(starts[conductor + 1] - starts[conductor])
     owner, part, slopes = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
 
     def add(at: int, row: int, column: int, slope: complex) -> int:
@@ -153,7 +156,7 @@ def _by_x(
             continue
         for entry in range(starts[phasor[k] - nodes], starts[phasor[k] - nodes + 1]):
             if columns[entry] < unknowns:
-                count = add(count, row[k], np.int64(columns[entry]), gradient[k] * currents[entry])
+                count = add(count, row[k], int(columns[entry]), gradient[k] * currents[entry])
     return owner[:count], part[:count], slopes[:count]
 
 

@@ -13,13 +13,13 @@ from feederscope.network.compiled.circuit import Circuit, compiled
 from feederscope.network.model.channel import Channel
 from feederscope.network.model.network import Network
 from feederscope.optimizer.common.control_vector import ControlVector, Ranges, ResolvedControls
-from feederscope.optimizer.common.limits import TOLERANCE, Constraints, ResolvedLimits, Violation
+from feederscope.optimizer.common.limits import TOLERANCE, ResolvedLimits, Violation
 from feederscope.optimizer.common.local_control import LocallyControlledFlow
 from feederscope.optimizer.common.sensitivity import Sensitivity
 from feederscope.optimizer.common.study import Study
 from feederscope.optimizer.common.uncertainty import excess_sigma
 from feederscope.optimizer.corrective.advice import Advice
-from feederscope.optimizer.corrective.merit import Problem
+from feederscope.optimizer.corrective.merit import Plan, Problem
 from feederscope.optimizer.corrective.pruning import without_minor_actions
 from feederscope.optimizer.corrective.reasons import binding_rows, explained_actions
 from feederscope.optimizer.corrective.search import Result, search
@@ -67,8 +67,8 @@ class Optimizer:
         With `ranges`, only those settings are changed, each between its lowest and highest value.
         `standing` gives the `scale` of loads that are curtailed already: a load's range, floor and
         steps count from its full demand, and its action from its demand now.
-        `previous` is this optimiser's last advice. Its actions are kept, and only sized anew, for
-        as long as the state stays near the one for which they were chosen.
+        `previous` is this optimiser's last advice. Its plan is repaired, with the same taps and
+        capacitors, for as long as the state stays near the one for which they were chosen.
         """
         is_load_flow = state.circuit is self.circuit and not isinstance(state, Estimate)
         before = state if is_load_flow else self._solved_again(state)
@@ -90,7 +90,9 @@ class Optimizer:
             vector=vector,
             may_move=np.ones(vector.count, bool),
             is_integer=vector.is_integer,
-            sensitivity=lru_cache(6)(lambda state: _sensitivity(state, vector, constraints)),
+            sensitivity=lru_cache(6)(
+                lambda state: Sensitivity(_dispatched(state, vector), vector, constraints)
+            ),
             constraints=constraints,
             excess=excess,
             margin=margin,
@@ -108,7 +110,9 @@ class Optimizer:
         self, problem: Problem, violations: tuple[Violation, ...], warm_start: WarmStart | None
     ) -> Advice:
         before = problem.vector.before
-        found = (warm_start and warm_start.repaired(problem)) or self._from_cold(problem)
+        found = warm_start.repaired(problem) if warm_start else None
+        if found is None or self._has_too_many_actions(problem, found.plan):
+            found = self._from_cold(problem)
         if found is None:
             return Advice(before, before, violations, violations, cut_short=problem.should_stop())
         plan = found.plan
@@ -143,12 +147,16 @@ class Optimizer:
     def _search(self, problem: Problem) -> Result:
         """Search with every variable; then, if that takes too many actions, with a selection."""
         result, max_actions = search(problem), self.study.controls.max_actions
-        if (
-            max_actions is None
-            or problem.vector.action_count @ (result.plan.moves != 0) <= max_actions
-        ):
+        if max_actions is None or not self._has_too_many_actions(problem, result.plan):
             return result
         return search(problem.restricted(select_variables(problem, result, max_actions)))
+
+    def _has_too_many_actions(self, problem: Problem, plan: Plan) -> bool:
+        max_actions = self.study.controls.max_actions
+        return (
+            max_actions is not None
+            and problem.vector.action_count @ (plan.moves != 0) > max_actions
+        )
 
     def _with_set_points(self, state: State) -> State:
         """Confirm the plan as it will be given: a dispatched DER holds its Q, off its curve."""
@@ -161,9 +169,9 @@ class Optimizer:
         return self._local.solve(replace(point, der_kvar=set_points, der_extra_kvar=0 * kvar))
 
 
-def _sensitivity(state: State, vector: ControlVector, constraints: Constraints) -> Sensitivity:
-    """About a state, with every DER that has been moved holding its Q."""
+def _dispatched(state: State, vector: ControlVector) -> State:
+    """The same voltages and currents, with every DER that has been moved holding its Q."""
     point = vector.dispatched(state.point, state, np.ones(vector.count))
-    if point is not state.point:
-        state = State(Injections(state.injections.devices, point), state.solution)
-    return Sensitivity(state, vector, constraints)
+    if point is state.point:
+        return state
+    return State(Injections(state.injections.devices, point), state.solution)

@@ -60,7 +60,7 @@ def _by_quadratic_program(
 
         def is_affordable(trial: Solution) -> bool:
             is_met = trial.violation <= full.violation + further_violation + BACK_OFF / 2
-            return is_met and trial.cost + forgone @ dropped <= full.cost + allowance
+            return is_met and trial.cost + float(forgone @ dropped) <= full.cost + allowance
 
         subproblem.start_from(kept)
         trial = subproblem.solve_working_set(rest)  # More limits could only make it worse.

@@ -9,12 +9,8 @@ from feederscope.optimizer.common.limits import TOLERANCE, Violation
 from feederscope.optimizer.corrective.merit import Plan, Problem
 from feederscope.optimizer.corrective.subproblem import Solution, Subproblem
 
-_PURPOSES = {
-    "losses": "lowers the losses",
-    "conservation": "lowers the demand",
-    "": "keeps the other actions from breaking a limit",
-}
-_NO_ROW = -1
+_SAVINGS = {"losses": "lowers the losses", "conservation": "lowers the demand"}
+_NO_ROW, _FOR_THE_SAVING = -1, -2
 _OVERSHOOT = 1.05
 """With a saving, a continuous move may grow this much, so that a limit binds and not its bound."""
 
@@ -65,12 +61,14 @@ def rows_by_worth(problem: Problem, plan: Plan, subproblem: Subproblem, solution
         without[relief <= TOLERANCE] = 0
         is_needed = without.max(axis=0) > TOLERANCE
         found[others[is_needed]] = subproblem.rows[without.argmax(axis=0)[is_needed]]
-    return found
+    return np.where((found == _NO_ROW) & bool(problem.saving), _FOR_THE_SAVING, found)
 
 
 def _in_words(problem: Problem, row: int, broken: dict[tuple[str, str, str], Violation]) -> str:
     if row == _NO_ROW:
-        return _PURPOSES[problem.saving]
+        return "keeps the other actions from breaking a limit"
+    if row == _FOR_THE_SAVING:
+        return _SAVINGS[problem.saving]
     name = problem.constraints.name_of(row)
     if name in broken:
         return f"relieves {broken[name]}"

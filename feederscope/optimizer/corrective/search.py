@@ -10,26 +10,23 @@ import numpy as np
 
 from feederscope.numerics.arrays import Bools, Floats
 from feederscope.optimizer.corrective.merit import MeritFunction, Plan, Problem
-from feederscope.optimizer.corrective.rounding import GAP, round_in_stages, round_up, solve_integer
+from feederscope.optimizer.corrective.positions import is_predicted_met, round_and_minimise
+from feederscope.optimizer.corrective.rounding import round_up, solve_integer
 from feederscope.optimizer.corrective.sqp import Sqp
 from feederscope.optimizer.corrective.subproblem import (
     MAX_ADDITIONS,
     NO_ROWS,
     ROUNDING,
-    Solution,
-    Subproblem,
     WorkingSet,
 )
 
-MAX_ROUNDINGS, MAX_LOAD_ROUNDINGS = 4, 6
+MAX_LOAD_ROUNDINGS = 6
 _MAX_STEPS_BETWEEN_ROUNDINGS = 3
 """Where loads are shed, a rounding stays this near the last, so that the linearisation holds."""
 _MAX_LINEARISATION_ERROR = 0.2
-"""The share of the first violation that one linear step may wrongly leave."""
+"""The share of a violation that one linear step may wrongly leave."""
 _ROUGHLY_MET = 0.05
-"""The share of the first violation at which the relaxation is near enough to be rounded."""
-_MAX_EXCESS_FOR_ONE_STEP = 0.01
-"""A plan that breaks no limit by more is judged by its quadratic program alone."""
+"""The share of the first violation that a relaxation may needlessly have when it is rounded."""
 _MIN_PRICE_FACTOR = 1e-4
 _SHARE_FOR_A_UNIT, _MAX_SHARE_FOR_ALL = 2e-3, 4e-3
 """Shares of the shedding's cost: for a unit of the other controls' cost, and for all of it."""
@@ -110,7 +107,7 @@ def _without_shedding(
     if sqp.problem.may_move.any():
         relaxed = _relax(sqp, relaxed)
         if is_last_resort or _can_meet_limits(sqp, relaxed):
-            _round_and_minimise(sqp, relaxed, np.inf, may_give_up=not is_last_resort)
+            round_and_minimise(sqp, relaxed, np.inf, may_give_up=not is_last_resort)
     return Result(sqp.merit.best, sqp), relaxed
 
 
@@ -127,12 +124,7 @@ def _can_meet_limits(sqp: Sqp, relaxed: Plan) -> bool:
         return True
     subproblem = sqp.linearise(relaxed)
     sqp.adopt(subproblem, solution := subproblem.solve(sqp.problem.bounds(relaxed)))
-    return _is_predicted_met(sqp.problem, subproblem, solution)
-
-
-def _is_predicted_met(problem: Problem, subproblem: Subproblem, solution: Solution) -> bool:
-    """Whether a solution leaves no more violation than the reserves, which may be given up."""
-    return solution.violation <= float(problem.reserve[subproblem.rows].sum())
+    return is_predicted_met(sqp.problem, subproblem, solution)
 
 
 def _with_shedding(sqp: Sqp, plan: Plan) -> Result:
@@ -140,12 +132,11 @@ def _with_shedding(sqp: Sqp, plan: Plan) -> Result:
     merit, problem = sqp.merit, sqp.problem
     sqp.working_set = sqp.working_set.released()
     subproblem = sqp.linearise(plan)
-    rough = subproblem.solve_working_set(problem.bounds(plan))
-    sqp.working_set = subproblem.working_set(rough)
+    sqp.adopt(subproblem, rough := subproblem.solve_working_set(problem.bounds(plan)))
     merit.set_prices(_prices_beside_shedding(problem, rough.moves))
     relaxed = _relax(sqp, merit.priced(plan))
     merit.set_prices(_prices_beside_shedding(problem, relaxed.moves))
-    _round_and_minimise(sqp, merit.priced(relaxed), _MAX_STEPS_BETWEEN_ROUNDINGS)
+    round_and_minimise(sqp, merit.priced(relaxed), _MAX_STEPS_BETWEEN_ROUNDINGS)
     is_in_steps = problem.vector.is_integer & problem.vector.is_shedding & problem.may_move
     return _shed_in_steps(sqp, is_in_steps) if is_in_steps.any() else Result(merit.best, sqp)
 
@@ -184,79 +175,3 @@ def _prices_beside_shedding(problem: Problem, moves: Floats) -> Floats:
     factor = max(share * of_shedding, _MIN_PRICE_FACTOR)
     price: Floats = np.where(vector.is_shedding, 1, factor) * vector.price
     return price
-
-
-class _Candidate(NamedTuple):
-    """Integer positions with their load flow, and the step that sizes the other variables."""
-
-    plan: Plan
-    step: Solution
-    working_set: WorkingSet
-
-
-def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: bool = False) -> None:
-    """Choose integer positions on a linearisation, and minimise over the other variables.
-
-    The choice is repeated about each new plan, until the positions recur or nothing more is gained.
-    It `may_give_up` where no positions are found that meet the limits even on the linearisation.
-    The merit function keeps the best plan.
-    """
-    merit, problem = sqp.merit, sqp.problem
-    is_integer = problem.is_integer & problem.may_move
-    if not is_integer.any():
-        sqp.minimise(plan, held=is_integer)
-        return
-    tried: set[bytes] = set()
-    subproblem, radius, best = sqp.linearise(plan), np.inf, None
-    for _ in range(MAX_ROUNDINGS):
-        bounds = problem.bounds(plan).within(plan.moves, np.where(is_integer, radius, np.inf))
-        rounded = solve_integer(
-            subproblem, bounds, is_integer, problem.should_stop, round_in_stages
-        )
-        if may_give_up and not _is_predicted_met(problem, subproblem, rounded):
-            break
-        positions = rounded.moves[is_integer].tobytes()
-        if positions in tried or (
-            best and not problem.saving and not _gains_on(rounded, best.step)
-        ):
-            break
-        tried.add(positions)
-        # The next rounding will meet the same limits as this one.
-        sqp.working_set = subproblem.working_set(rounded).including(subproblem.have_bound)
-        before = merit.best
-        if (trial := _try_positions(sqp, rounded.moves, plan)) is None:
-            radius = max(np.abs(rounded.moves - plan.moves)[is_integer].max() / 4, 1.0)
-            continue
-        plan, subproblem, radius = trial, sqp.linearise(trial), min(radius, max_steps)
-        if problem.saving:
-            if len(tried) > 1 and merit.best is before and not before.violation:
-                break
-            continue
-        step = subproblem.solve(problem.bounds(plan).fixing(is_integer, plan.moves))
-        is_better = best is None or step.value < best.step.value
-        if is_better:
-            best = _Candidate(plan, step, subproblem.working_set(step))
-        is_as_predicted = abs(step.value - rounded.value) <= GAP * rounded.cost
-        if not best.step.violation and (is_as_predicted or not is_better):
-            break
-    if best:
-        sqp.working_set = best.working_set
-        if not sqp.is_complementary(best.plan):
-            sqp.resize(best.step.moves, best.plan)
-
-
-def _try_positions(sqp: Sqp, moves: Floats, about: Plan) -> Plan | None:
-    """A plan at new positions that one more step can size. None if they are a step too far."""
-    problem, trial = sqp.problem, sqp.merit.evaluate(moves, about)
-
-    def is_far(plan: Plan) -> bool:
-        return bool((plan.excess + problem.margin).max() > _MAX_EXCESS_FOR_ONE_STEP)
-
-    if trial and (problem.saving or is_far(trial)):
-        trial = sqp.minimise(trial, held=problem.is_integer)
-    is_lost = trial is None or (is_far(trial) and not is_far(about))
-    return None if is_lost else trial
-
-
-def _gains_on(solution: Solution, other: Solution) -> bool:
-    return solution.value < other.value - GAP * other.cost

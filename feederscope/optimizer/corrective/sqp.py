@@ -21,7 +21,7 @@ BACK_OFF, _MAX_FURTHER_BACK_OFF = 2e-6, 2e-5
 """The excess by which a step aims inside each limit, for the error of the linearisation."""
 _MIN_STEP = 1e-4
 _FORCING = 0.1
-"""The share of a plan's violation that a rough step may leave in limits that it has not taken in."""
+"""The share of a plan's violation that a rough step may leave outside its working set."""
 _MIN_VIOLATION_GAIN, _MIN_COST_GAIN, _MAX_STALLS = 0.02, 1e-3, 4
 """An iteration that gains less than these shares has stalled. So many in a row end the run."""
 _DAMPING = 0.02
@@ -51,7 +51,10 @@ class Sqp:
         tolerance: float | None = None,
         undamped: int = _UNDAMPED_ITERATIONS,
     ) -> Plan:
-        """Iterate from a plan until it converges, or is within `tolerance` of the least violation."""
+        """Iterate from a plan until it converges. The first steps are `undamped`.
+
+        With a `tolerance` the steps are rough, and end once the violation is that near the least.
+        """
         if (held | ~self.problem.may_move).all():
             return plan
         region, progress = _TrustRegion(held), _Progress(self.merit, plan)
@@ -82,7 +85,7 @@ class Sqp:
         return plan
 
     def resize(self, moves: Floats, about: Plan, held: Bools | bool = False) -> Plan:
-        """The best plan that is found from some moves, with their integer positions held."""
+        """The best plan that is found from moves that are nearly right, with the integers held."""
         trial = self.merit.evaluate(moves, about)
         if trial and not self.is_complementary(trial):
             self.minimise(trial, self.problem.is_integer | held, undamped=0)

@@ -113,7 +113,7 @@ class Subproblem:
 
         A limit on current, kVA or unbalance is a disc, so one limit may gather several tangents.
         """
-        v = self._sensitivity.phasors(solution.moves - self._moves)
+        v = self._sensitivity.phasors(solution.moves - self._moves, only_limited=True)
         predicted = self._sensitivity.excess_at(v) + self._room
         added = _worst(predicted, self.rows, solution.excess)
         if not added.size or predicted[added].sum() < _NEGLIGIBLE_SHARE * solution.violation:

@@ -109,8 +109,7 @@ def _resized(wide: Sqp, plan: Plan, may_move: Bools) -> tuple[Sqp, Bools]:
 def _outweighing(effects: Floats, may_move: Bools) -> Bools:
     """The variables whose effect on some limit is more than that of all that `may_move`."""
     squares = effects**2
-    outweighs: Bools = (squares > (squares @ may_move)[:, None]).any(axis=0)
-    return outweighs
+    return np.asarray((squares > (squares @ may_move)[:, None]).any(axis=0))
 
 
 def _layout(problem: Problem) -> bytes:

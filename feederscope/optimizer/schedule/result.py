@@ -184,7 +184,7 @@ class Schedule:
         scale = {name: np.ones(len(setpoints)) for name in decisions.shed_names}
         for k, step in enumerate(decisions.steps):
             cuts = setpoints[k, decisions.own(k, decisions.shed)]
-            for _, action in step.shed.actions(cuts, self._plan.states[k]):
+            for action in step.shed.actions(cuts, self._plan.states[k], [""] * len(cuts)):
                 scale[action.element, action.phase][k] = action.after
         for (name, phase), kept in scale.items():
             if (kept < 1).any():

@@ -56,3 +56,6 @@ def test_slopes_and_predictions(winding):
         near = pytest.approx(change, abs=1e-3 * np.abs(change).max())
         assert slopes @ step == near
         assert constraints.excess(sensitivity.phasors(step)) - start == near
+        predicted = sensitivity.phasors(step)
+        assert sensitivity.excess_at(predicted) - start == near
+        assert sensitivity.tangents_at(predicted, np.arange(constraints.count)) @ step == near

@@ -11,7 +11,7 @@ from feederscope import Channel, PowerFlow
 from feederscope.network.model import ieee1547
 from feederscope.network.model.wiring import wye
 from feederscope.optimizer import Optimizer, Study, Violation
-from testbed.networks import der, line, load, network, receiving_pu, regulator, source
+from testbed.networks import KV, der, line, load, network, receiving_pu, regulator, source
 from tests.optimizer.corrective.test_corrective import HEAVY, SHED, Z, advise, afters, regulated
 
 
@@ -221,6 +221,46 @@ class TestFromTheLastPlan:
         warm, count = optimizer.correct(state, previous=previous), len(solved)
         assert afters(warm) == pytest.approx(afters(optimizer.correct(state)), abs=1e-4)
         assert count <= 4 < len(solved) - count
+
+    def test_a_service_that_is_newly_overloaded_joins_the_plan_with_no_search(self, monkeypatch):
+        optimizer, previous, state = self.services()
+        cold = optimizer.correct(state)
+        monkeypatch.setattr("feederscope.optimizer.corrective.optimizer.search", None)
+        advice = optimizer.correct(state, previous=previous)
+        assert len(previous.actions) == 30
+        assert (len(advice.actions), advice.feasible) == (31, True)
+        assert afters(advice)["load.m30 scale"] == pytest.approx(10 / 10.3, abs=1e-3)
+        assert advice.actions[30].reason.startswith("relieves line.m30 ")
+        assert afters(advice) == pytest.approx(afters(cold), abs=1e-4)
+
+    def test_a_repair_never_takes_more_than_the_most_actions(self):
+        optimizer, previous, state = self.services(max_actions=30)
+        assert len(optimizer.correct(state, previous=previous).actions) == 30
+
+    def services(self, **controls):
+        """Thirty overloaded services, and one more that goes from 9.9 A to 10.3 A."""
+        kws = 3 * KV * np.array([*[12.0] * 30, 9.9])
+        spurs = [
+            part
+            for k, kw in enumerate(kws)
+            for part in (line(f"m{k}", "s", f"m{k}", 0.01 + 0.01j), load(f"m{k}", kw + 0j))
+        ]
+        limits = {"amps": {"line.*": 10}}
+        flow, optimizer = optimizer_of(network(source(), *spurs), limits, **SHED, **controls)
+        previous, scale = optimizer.correct(flow.solve()), [*[1.0] * 30, 10.3 / 9.9]
+        return optimizer, previous, flow.solve_at(flow.circuit.nominal.with_load_scale(scale))
+
+    def test_a_dispatched_der_follows_the_closed_form_from_cycle_to_cycle(self):
+        unit = der("m", 6000, 1000, reactive=ieee1547.VOLT_VAR["A"])
+        model = network(source(), line("l", "s", "m", Z), load("m", 1.6 * HEAVY), unit)
+        flow, optimizer = optimizer_of(model, der_reactive=["der.m"])
+        advice = None
+        for level in (1, 1.01, 1.005, 0.99):
+            advice = optimizer.correct(flow.solve(level), previous=advice)
+            kva = 1.6 * level * HEAVY - 1000
+            kvar = brentq(lambda q, kva=kva: receiving_pu(kva - 1j * q, Z) - 0.95, 0, 3000)
+            assert afters(advice) == {"der.m q": pytest.approx(kvar, abs=0.5)}
+            assert advice.after.point.der_kvar == pytest.approx([kvar], abs=0.5)
 
     def test_a_setting_that_can_no_longer_be_commanded_is_not_kept(self):
         flow, optimizer = optimizer_of(regulated(kva=2 * HEAVY), **SHED)
