@@ -88,7 +88,7 @@ def ieee123(rounds=31):
     start, rows = flow.solve(), []
 
     def ours(optimizer):
-        flow.circuit._equations.cache_clear()  # No run may find the last one's taps factored.
+        flow.circuit._exact_equations.cache_clear()  # No run may find the last one's taps factored.
         return seconds(lambda: optimizer.correct(start).objective_kw2)
 
     def one_round(optimizer):
