@@ -75,12 +75,13 @@ def _solve(
     for i in range(len(y)):
         y[i] = min(start[i], penalty)
     variable, unit, w, span = _split(h, c, price, x, lower, upper)
-    g = np.empty((len(b), len(w)))
+    g, e = np.empty((len(b), len(w))), np.empty(len(b))
     for i in range(len(b)):
         for k in range(len(w)):
-            g[i, k] = a[i, variable[k]] * unit[k]
-        add_scaled(w, 0, -y[i], g[i], 0, len(w))
-    climb(g, _excess(a, b, x), span, penalty, w, y)
+            g[i, k] = a[i, np.uint64(variable[k])] * unit[k]
+        add_scaled(w, 0, -y[i], g[i], 0, len(w) if y[i] else 0)
+        e[i] = dot(a[i], 0, x, 0, len(x)) - b[i]
+    climb(g, e, span, penalty, w, y)
     cost = 0.0
     for k, j in enumerate(variable):
         if w[k] >= span[k]:
@@ -89,7 +90,9 @@ def _solve(
             x[j] += unit[k] * w[k]
     for j in range(len(x)):
         cost += (h[j] * x[j] / 2 + c[j]) * x[j] + price[j] * abs(x[j])
-    return x, y, _excess(a, b, x), cost
+    for i in range(len(b)):
+        e[i] = dot(a[i], 0, x, 0, len(x)) - b[i]
+    return x, y, e, cost
 
 
 @jit
@@ -107,11 +110,3 @@ def _split(
                 w[count] = -(sign * (c[j] + h[j] * x[j]) + price[j]) / root
                 count += 1
     return variable[:count], unit[:count], w[:count], span[:count]
-
-
-@jit
-def _excess(a: Floats, b: Floats, x: Floats) -> Floats:
-    excess = np.empty(len(b))
-    for i in range(len(b)):
-        excess[i] = dot(a[i], 0, x, 0, len(x)) - b[i]
-    return excess

@@ -151,6 +151,11 @@ class Constraints:
         voltages = state.solution.x[: self._circuit.numbering.count]
         return np.concatenate([voltages, state.currents[: self._circuit.conductors.count]])
 
+    def limited_phasors(self, state: State) -> Complexes:
+        """As much of `v` as the rows depend on: only the voltages, if no flow is limited."""
+        voltages = state.solution.x[: self._circuit.numbering.count]
+        return self.phasors(state) if self.conductors.size else voltages
+
     def excess(self, v: Complexes) -> Floats:
         excess: Floats = self._weight * (self._quantities.values(v) - self._limit)
         return excess
@@ -165,7 +170,7 @@ class Constraints:
         return excess
 
     def excess_of(self, state: State) -> Floats:
-        return self.excess(self.phasors(state))
+        return self.excess(self.limited_phasors(state))
 
     def gradient(self, v: Complexes, rows: Ints) -> Entries:
         return self._quantities.gradient(v, rows, self._weight[rows])

@@ -9,6 +9,7 @@ import numpy as np
 from feederscope.numerics.adjoint import through_inverse
 from feederscope.numerics.arrays import Complexes, Floats, Ints
 from feederscope.numerics.jit import jit
+from feederscope.numerics.refactor import Factors
 from feederscope.numerics.sparse import Entries, unsigned_parts
 from feederscope.optimizer.common.control_vector import ControlVector
 from feederscope.optimizer.common.limits import Constraints
@@ -18,14 +19,27 @@ from feederscope.powerflow.newton import Mismatch
 
 
 class Sensitivity:
-    """The first-order model of the network about one load flow."""
+    """The first-order model of the network about one load flow.
 
-    def __init__(self, state: State, vector: ControlVector, constraints: Constraints) -> None:
-        self._state, self.constraints = state, constraints
+    `factors` are those of a Jacobian that is as good as its own. With `only_limited`, it predicts
+    no current that the limits do not depend on.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        vector: ControlVector,
+        constraints: Constraints,
+        factors: Factors | None = None,
+        only_limited: bool = False,
+    ) -> None:
+        self._state, self.constraints, self._count = state, constraints, vector.count
         mismatch = Mismatch(state.injections)
         z = mismatch.join(state.solution.x, state.solution.held_kvar)
-        self._lu, self._size = mismatch.factored_jacobian(z), len(z)
-        self._v, self._count = constraints.phasors(state), vector.count
+        self.factors, self._size = factors or mismatch.factored_jacobian(z), len(z)
+        self._v = constraints.limited_phasors(state) if only_limited else constraints.phasors(state)
+        every = np.arange(state.circuit.conductors.count)
+        self._conductors = constraints.conductors if only_limited else every
         self._currents = unsigned_parts(state.injections.equations.currents)
         self._nodes, self._unknowns = state.circuit.numbering.count, state.circuit.unknowns
         variable, column, effect, _ = vector.effects(state)
@@ -75,16 +89,13 @@ class Sensitivity:
         slope: Floats = self._by_variables(0 * each, each, gradient.conj().view(float), 1)[0]
         return slope
 
-    def phasors(self, step: Floats, only_limited: bool = False) -> Complexes:
-        """The limits' `v` after a step of the variables, taken as linear in it.
-
-        With `only_limited`, the currents that no limit depends on are not brought up to date.
-        """
-        v, every = self._v.copy(), np.arange(len(self._v) - self._nodes)
-        conductors = self.constraints.conductors if only_limited else every
-        _add_change(v, self._change(step), *self._currents, self._nodes, conductors)
+    def phasors(self, step: Floats) -> Complexes:
+        """The limits' `v` after a step of the variables, taken as linear in it."""
+        v = self._v.copy()
+        _add_change(v, self._change(step), *self._currents, self._nodes, self._conductors)
         variable, phasor, effect = self._on_phasors
-        np.add.at(v, phasor, effect * step[variable])
+        if self._conductors.size:
+            np.add.at(v, phasor, effect * step[variable])
         return v
 
     def loss_hessian(self, variables: Ints) -> Floats:
@@ -98,11 +109,11 @@ class Sensitivity:
         """`dx`."""
         row, variable, effect, _ = self._on_right
         right = np.bincount(row, effect * step[variable], self._size)
-        return self._lu.solve(right)[: 2 * self._unknowns].view(complex)
+        return self.factors.solve(right)[: 2 * self._unknowns].view(complex)
 
     def _by_variables(self, row: Ints, unknown: Ints, slope: Floats, rows: int) -> Floats:
         by_x = Entries(row, unknown, slope, (rows, self._size))
-        return through_inverse(by_x, self._lu, self._on_right)
+        return through_inverse(by_x, self.factors, self._on_right)
 
 
 @jit

@@ -12,10 +12,9 @@ from feederscope.files.problems import Problems
 from feederscope.network.compiled.circuit import Circuit, compiled
 from feederscope.network.model.channel import Channel
 from feederscope.network.model.network import Network
-from feederscope.optimizer.common.control_vector import ControlVector, Ranges, ResolvedControls
+from feederscope.optimizer.common.control_vector import Ranges, ResolvedControls
 from feederscope.optimizer.common.limits import TOLERANCE, ResolvedLimits, Violation
 from feederscope.optimizer.common.local_control import LocallyControlledFlow
-from feederscope.optimizer.common.sensitivity import Sensitivity
 from feederscope.optimizer.common.study import Study
 from feederscope.optimizer.common.uncertainty import excess_sigma
 from feederscope.optimizer.corrective.advice import Advice
@@ -24,9 +23,9 @@ from feederscope.optimizer.corrective.pruning import without_minor_actions
 from feederscope.optimizer.corrective.reasons import binding_rows, explained_actions
 from feederscope.optimizer.corrective.search import Result, search
 from feederscope.optimizer.corrective.selection import select_variables
+from feederscope.optimizer.corrective.sensitivities import Sensitivities
 from feederscope.optimizer.corrective.warm_start import WarmStart
 from feederscope.powerflow import PowerFlow, State
-from feederscope.powerflow.devices import Injections
 
 _RESERVE_SIGMAS = 1.0
 
@@ -90,9 +89,7 @@ class Optimizer:
             vector=vector,
             may_move=np.ones(vector.count, bool),
             is_integer=vector.is_integer,
-            sensitivity=lru_cache(6)(
-                lambda state: Sensitivity(_dispatched(state, vector), vector, constraints)
-            ),
+            sensitivity=lru_cache(6)(Sensitivities(vector, constraints).about),
             constraints=constraints,
             excess=excess,
             margin=margin,
@@ -167,11 +164,3 @@ class Optimizer:
         set_points = np.where(point.der_extra_kvar != 0, kvar, point.der_kvar)
         self._flow.start_from(state)
         return self._local.solve(replace(point, der_kvar=set_points, der_extra_kvar=0 * kvar))
-
-
-def _dispatched(state: State, vector: ControlVector) -> State:
-    """The same voltages and currents, with every DER that has been moved holding its Q."""
-    point = vector.dispatched(state.point, state, np.ones(vector.count))
-    if point is state.point:
-        return state
-    return State(Injections(state.injections.devices, point), state.solution)

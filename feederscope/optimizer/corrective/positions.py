@@ -98,7 +98,8 @@ class _Comparison:
         if problem.saving:
             before, self._best_sized = self._best_sized, merit.best
             return merit.best is before and not merit.best.violation
-        step = subproblem.solve(problem.bounds(plan).fixing(problem.is_integer, plan.moves))
+        held = problem.bounds(plan).fixing(problem.is_integer, plan.moves)
+        step = subproblem.solve(held, cutoff=self._best.step.value if self._best else np.inf)
         if self._best and self._best.step.value <= step.value:
             return not self._best.step.violation
         self._best = _Candidate(plan, step, subproblem.working_set(step))

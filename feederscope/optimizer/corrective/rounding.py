@@ -79,7 +79,7 @@ def round_in_stages(
                 break
             k, untried = untried[harm.argmax()], np.delete(untried, harm.argmax())
             lower[k] = upper[k] = solution.moves[k] - np.sign(solution.moves[k] - relaxed[k])
-            other = subproblem.solve(bounds)
+            other = subproblem.solve(bounds, cutoff=solution.value)
             solution = other if other.value < solution.value else solution
             lower[k] = upper[k] = solution.moves[k]
     return solution

@@ -83,7 +83,9 @@ def _must_shed(sqp: Sqp, start: Plan) -> bool:
         broken = subproblem.rows[solution.excess > ROUNDING]
         error = _MAX_LINEARISATION_ERROR * max(before[broken].sum(), before.max())
         must_shed = solution.violation - problem.reserve[subproblem.rows].sum() > error
-        if must_shed or not subproblem.add_broken_rows(solution):
+        if must_shed or not subproblem.add_broken_rows(
+            solution, _MAX_LINEARISATION_ERROR * before.max()
+        ):
             break
     sqp.working_set = subproblem.working_set(solution)
     return bool(must_shed)
@@ -132,10 +134,17 @@ def _with_shedding(sqp: Sqp, plan: Plan) -> Result:
     merit, problem = sqp.merit, sqp.problem
     sqp.working_set = sqp.working_set.released()
     subproblem = sqp.linearise(plan)
-    sqp.adopt(subproblem, rough := subproblem.solve_working_set(problem.bounds(plan)))
-    merit.set_prices(_prices_beside_shedding(problem, rough.moves))
-    relaxed = _relax(sqp, merit.priced(plan))
-    merit.set_prices(_prices_beside_shedding(problem, relaxed.moves))
+    if plan.violation <= _ROUGHLY_MET * merit.start.violation:  # It can be rounded as it is.
+        held = problem.bounds(plan).fixing(~problem.vector.can_be_fractional, plan.moves)
+        moves = subproblem.solve(held).moves
+        sqp.working_set = sqp.working_set.including(subproblem.have_bound)
+        relaxed = plan
+    else:
+        sqp.adopt(subproblem, rough := subproblem.solve_working_set(problem.bounds(plan)))
+        merit.set_prices(_prices_beside_shedding(problem, rough.moves))
+        relaxed = _relax(sqp, merit.priced(plan))
+        moves = relaxed.moves
+    merit.set_prices(_prices_beside_shedding(problem, moves))
     round_and_minimise(sqp, merit.priced(relaxed), _MAX_STEPS_BETWEEN_ROUNDINGS)
     is_in_steps = problem.vector.is_integer & problem.vector.is_shedding & problem.may_move
     return _shed_in_steps(sqp, is_in_steps) if is_in_steps.any() else Result(merit.best, sqp)

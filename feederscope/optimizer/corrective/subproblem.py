@@ -87,14 +87,20 @@ class Subproblem:
         self.have_bound: set[int] = set()
         """The rows that have had a multiplier in any solution."""
 
-    def solve(self, bounds: Bounds, tolerance: float = 0.0) -> Solution:
-        """The best moves between the bounds. Other limits may be broken by `tolerance` in all."""
-        return self.complete(self.solve_working_set(bounds), bounds, tolerance)
+    def solve(self, bounds: Bounds, tolerance: float = 0.0, cutoff: float = np.inf) -> Solution:
+        """The best moves between the bounds. See `complete` for the other arguments."""
+        return self.complete(self.solve_working_set(bounds), bounds, tolerance, cutoff)
 
-    def complete(self, solution: Solution, bounds: Bounds, tolerance: float = 0.0) -> Solution:
-        """Add the limits that a solution breaks, and solve again, until none is broken."""
+    def complete(
+        self, solution: Solution, bounds: Bounds, tolerance: float = 0.0, cutoff: float = np.inf
+    ) -> Solution:
+        """Add the limits that a solution breaks, and solve again, until none is broken.
+
+        They may stay broken by `tolerance` in all. More limits can only raise the value, so it
+        also ends once that has reached the `cutoff`.
+        """
         for _ in range(MAX_ADDITIONS):
-            if not self.add_broken_rows(solution, tolerance):
+            if solution.value >= cutoff or not self.add_broken_rows(solution, tolerance):
                 break
             solution = self.solve_working_set(bounds)
         return solution
@@ -113,7 +119,7 @@ class Subproblem:
 
         A limit on current, kVA or unbalance is a disc, so one limit may gather several tangents.
         """
-        v = self._sensitivity.phasors(solution.moves - self._moves, only_limited=True)
+        v = self._sensitivity.phasors(solution.moves - self._moves)
         predicted = self._sensitivity.excess_at(v) + self._room
         added = _worst(predicted, self.rows, solution.excess)
         if not added.size or predicted[added].sum() < _NEGLIGIBLE_SHARE * solution.violation:
