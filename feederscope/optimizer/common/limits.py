@@ -165,7 +165,9 @@ class Constraints:
 
         Voltages are taken to first order. A real one turns where the predicted one goes straight.
         """
-        values = self._quantities.first_order(v, about, self.voltage_rows)
+        quantities = self._quantities
+        voltages = quantities.first_order(self.voltage_rows // 2, v, about)  # Each has two limits.
+        values = np.concatenate([voltages, voltages, quantities.values_from(self.voltage_rows, v)])
         excess: Floats = self._weight * (values - self._limit)
         return excess
 

@@ -36,10 +36,12 @@ class Quantities(NamedTuple):
         """The gradients of the given rows, each times its `scale`."""
         return Entries(*_gradient(*self, v, rows, scale), (len(rows), len(v)))
 
-    def first_order(self, v: Complexes, about: Complexes, count: int) -> Floats:
-        """The values, with the first `count` rows, all magnitudes, linearised `about` a point."""
-        rest = _values(self.kind[count:], self.starts[count:], *self[2:], v)
-        return np.concatenate([_along(self.starts[: count + 1], *self[2:4], v, about), rest])
+    def values_from(self, row: int, v: Complexes) -> Floats:
+        return _values(self.kind[row:], self.starts[row:], *self[2:], v)
+
+    def first_order(self, rows: int, v: Complexes, about: Complexes) -> Floats:
+        """The values of the first `rows`, which are magnitudes, linearised `about` a point."""
+        return _along(self.starts[: rows + 1], self.weight, self.first, v, about)
 
     def single_magnitudes(self) -> tuple[Ints, Ints, Complexes]:
         """The rows that are `|weight v[k]|`, with each one's k and weight."""

@@ -78,14 +78,13 @@ def _must_shed(sqp: Sqp, start: Plan) -> bool:
     problem, subproblem = sqp.problem, sqp.linearise(start)
     before = (start.excess + problem.margin + problem.reserve).clip(0)
     unshed = problem.bounds(start).fixing(problem.vector.is_shedding, 0.0)
+    least_error = _MAX_LINEARISATION_ERROR * before.max()
     for _ in range(MAX_ADDITIONS):  # The worst few limits often show it, much sooner than all.
         solution = subproblem.solve_working_set(unshed)
         broken = subproblem.rows[solution.excess > ROUNDING]
-        error = _MAX_LINEARISATION_ERROR * max(before[broken].sum(), before.max())
+        error = max(_MAX_LINEARISATION_ERROR * before[broken].sum(), least_error)
         must_shed = solution.violation - problem.reserve[subproblem.rows].sum() > error
-        if must_shed or not subproblem.add_broken_rows(
-            solution, _MAX_LINEARISATION_ERROR * before.max()
-        ):
+        if must_shed or not subproblem.add_broken_rows(solution, least_error):
             break
     sqp.working_set = subproblem.working_set(solution)
     return bool(must_shed)

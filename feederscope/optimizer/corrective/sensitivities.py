@@ -9,7 +9,7 @@ from feederscope.optimizer.common.sensitivity import Sensitivity
 from feederscope.powerflow import State
 from feederscope.powerflow.devices import Injections
 
-_SAME_JACOBIAN_PU = 2e-3
+_SAME_JACOBIAN_PU = 5e-3
 """A factored Jacobian serves other states whose ports are this near to its voltages."""
 
 

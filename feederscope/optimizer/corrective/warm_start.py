@@ -75,12 +75,18 @@ class WarmStart(NamedTuple):
         return WarmStart(reference, plan, may_move, sqp.working_set, rows)
 
     def _is_near(self, problem: Problem) -> bool:
-        """By the root mean square for each kind of limit, as single services are noisy."""
+        """By the root mean square for each kind of limit, as single services are noisy.
+
+        The reason for an integer move is judged singly, as a repair cannot take that move back.
+        """
         reference, excess = self.reference, problem.excess + problem.margin
         if problem.constraints is not reference.constraints or _layout(problem) != reference.layout:
             return False
         matters = np.maximum(excess, reference.excess) > -_NEAR_LIMIT
         drift = excess - reference.excess
+        reasons = self.binding_rows[problem.is_integer & self.may_move]
+        if (drift[reasons[reasons >= 0]] < -_MAX_DRIFT).any():
+            return False
         kinds = (drift[rows][matters[rows]] for _, rows in problem.constraints.spans())
         return all(each @ each <= len(each) * _MAX_DRIFT**2 for each in kinds)
 

@@ -237,6 +237,14 @@ class TestFromTheLastPlan:
         optimizer, previous, state = self.services(max_actions=30)
         assert len(optimizer.correct(state, previous=previous).actions) == 30
 
+    def test_a_step_is_not_kept_once_its_own_limit_is_met(self):
+        terms = [{"match": ["load.m30"], "steps": 10}]
+        optimizer, _, state = self.services(loads=terms)
+        previous = optimizer.correct(state)
+        assert afters(previous)["load.m30 scale"] == 0.9
+        advice = optimizer.correct(PowerFlow(optimizer.circuit).solve(), previous=previous)
+        assert "load.m30 scale" not in afters(advice)
+
     def services(self, **controls):
         """Thirty overloaded services, and one more that goes from 9.9 A to 10.3 A."""
         kws = 3 * KV * np.array([*[12.0] * 30, 9.9])
