@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederscope.numerics.arrays import Bools, Floats, Ints, owners_of, starts_of
-from feederscope.numerics.dense import add_scaled, copy
-from feederscope.numerics.jit import inlined, jit, prefetch
+from feederscope.numerics.jit import jit, prefetch
 from feederscope.numerics.lu import LU
 from feederscope.numerics.simd import subtract_product
 from feederscope.numerics.sparse import Entries, Sparse
@@ -58,11 +57,7 @@ class Triangles(NamedTuple):
     upper: Values
     per_pivot: Values
 
-    def solve(self, b: Values, transposed: bool = False) -> Values:
-        """As `LU.solve`: one right-hand side, or rows of them for the transposed matrix."""
-        if transposed:
-            columns = np.ascontiguousarray(b.T, self.lower.dtype)
-            return _substitute_transposed(*self.pivots, *self[1:], columns).T
+    def solve(self, b: Values) -> Values:
         return self.solve_tail(b, Tail(0, self.pivots.upper_starts))
 
     def solve_tail(self, b: Values, tail: Tail) -> Values:
@@ -231,41 +226,3 @@ def _complete(
         value = x[columns[column]]
         for entry in range(upper_starts[column], tail_starts[column]):
             subtract_product(y, upper_rows[entry], upper[entry], value)
-
-
-@jit
-def _substitute_transposed(
-    rows: Ints,
-    columns: Ints,
-    per_scale: Floats,
-    lower_starts: Ints,
-    lower_rows: Ints,
-    upper_starts: Ints,
-    upper_rows: Ints,
-    lower: Values,
-    upper: Values,
-    per_pivot: Values,
-    b: Values,
-) -> Values:
-    """Right-hand sides are columns, so that the innermost loops run along them."""
-    size, width = b.shape
-    y, x = np.empty(size * width, b.dtype), np.empty_like(b)
-    for k in range(size):
-        copy(y, k * width, b[columns[k]], 0, width)
-        _settle(y, k, width, upper_starts, upper_rows, upper, per_pivot[k])
-    for k in range(size - 1, -1, -1):
-        _settle(y, k, width, lower_starts, lower_rows, lower, 1.0)
-        for side in range(width):
-            x[rows[k], side] = y[np.uint64(k * width + side)] * per_scale[k]
-    return x
-
-
-@inlined
-def _settle(
-    y: Values, k: int, width: int, starts: Ints, rows: Ints, values: Values, scale: float
-) -> None:
-    """`y[k] = scale (y[k] - column' y)`."""
-    for entry in range(starts[k], starts[k + 1]):
-        add_scaled(y, k * width, -values[entry], y, rows[entry] * width, width)
-    for side in range(k * width, (k + 1) * width):
-        y[np.uint64(side)] *= scale

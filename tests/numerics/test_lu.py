@@ -57,13 +57,12 @@ if nbklu:  # It has no wheel for macOS or ARM Linux.
 
 @pytest.mark.parametrize("added", [[0.5, -2], [1e-12 - 1, 0]], ids=["kept pivots", "lost pivot"])
 def test_refactoring_solves_as_numpy_does(added):
-    fixed, b = np.array([[1.0, 1, 0], [1, 3, 1], [0, 1, 1]]), np.array([[1.0, 2, 3], [0, 1, 0]])
+    fixed, b = np.array([[1.0, 1, 0], [1, 3, 1], [0, 1, 1]]), np.array([1.0, 2, 3])
     ends = np.array([0, 2])
     refactorer = Refactorer.of(entries(fixed), ends, ends, np.zeros(2))
     factors = refactorer.factor(np.array(added, float))
     matrix = fixed + np.diag([added[0], 0, added[1]])
-    assert factors.solve(b[0]) == pytest.approx(np.linalg.solve(matrix, b[0]), rel=1e-10)
-    assert factors.solve(b, transposed=True) == pytest.approx(np.linalg.solve(matrix.T, b.T).T)
+    assert factors.solve(b) == pytest.approx(np.linalg.solve(matrix, b), rel=1e-10)
 
 
 def test_refactoring_a_matrix_that_has_become_singular_is_a_solve_error():
