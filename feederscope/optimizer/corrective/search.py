@@ -10,24 +10,23 @@ import numpy as np
 
 from feederscope.numerics.arrays import Bools, Floats
 from feederscope.optimizer.corrective.merit import MeritFunction, Plan, Problem
-from feederscope.optimizer.corrective.rounding import GAP, round_in_stages, round_up, solve_integer
+from feederscope.optimizer.corrective.positions import is_predicted_met, round_and_minimise
+from feederscope.optimizer.corrective.rounding import round_up, solve_integer
 from feederscope.optimizer.corrective.sqp import Sqp
 from feederscope.optimizer.corrective.subproblem import (
     MAX_ADDITIONS,
     NO_ROWS,
     ROUNDING,
-    Solution,
-    Subproblem,
     WorkingSet,
 )
 
-MAX_ROUNDINGS, MAX_LOAD_ROUNDINGS = 4, 6
+MAX_LOAD_ROUNDINGS = 6
 _MAX_STEPS_BETWEEN_ROUNDINGS = 3
 """Where loads are shed, a rounding stays this near the last, so that the linearisation holds."""
 _MAX_LINEARISATION_ERROR = 0.2
-"""The share of the first violation that one linear step may wrongly leave."""
-_ROUGHLY_MET = 0.02
-"""The share of the first violation at which the relaxation is near enough to be rounded."""
+"""The share of a violation that one linear step may wrongly leave."""
+_ROUGHLY_MET = 0.05
+"""The share of the first violation that a relaxation may needlessly have when it is rounded."""
 _MIN_PRICE_FACTOR = 1e-4
 _SHARE_FOR_A_UNIT, _MAX_SHARE_FOR_ALL = 2e-3, 4e-3
 """Shares of the shedding's cost: for a unit of the other controls' cost, and for all of it."""
@@ -79,12 +78,13 @@ def _must_shed(sqp: Sqp, start: Plan) -> bool:
     problem, subproblem = sqp.problem, sqp.linearise(start)
     before = (start.excess + problem.margin + problem.reserve).clip(0)
     unshed = problem.bounds(start).fixing(problem.vector.is_shedding, 0.0)
+    least_error = _MAX_LINEARISATION_ERROR * before.max()
     for _ in range(MAX_ADDITIONS):  # The worst few limits often show it, much sooner than all.
         solution = subproblem.solve_working_set(unshed)
         broken = subproblem.rows[solution.excess > ROUNDING]
-        error = _MAX_LINEARISATION_ERROR * max(before[broken].sum(), before.max())
+        error = max(_MAX_LINEARISATION_ERROR * before[broken].sum(), least_error)
         must_shed = solution.violation - problem.reserve[subproblem.rows].sum() > error
-        if must_shed or not subproblem.add_broken_rows(solution):
+        if must_shed or not subproblem.add_broken_rows(solution, least_error):
             break
     sqp.working_set = subproblem.working_set(solution)
     return bool(must_shed)
@@ -108,7 +108,7 @@ def _without_shedding(
     if sqp.problem.may_move.any():
         relaxed = _relax(sqp, relaxed)
         if is_last_resort or _can_meet_limits(sqp, relaxed):
-            _round_and_minimise(sqp, relaxed, np.inf, may_give_up=not is_last_resort)
+            round_and_minimise(sqp, relaxed, np.inf, may_give_up=not is_last_resort)
     return Result(sqp.merit.best, sqp), relaxed
 
 
@@ -124,12 +124,8 @@ def _can_meet_limits(sqp: Sqp, relaxed: Plan) -> bool:
     if sqp.problem.is_met_by(relaxed):
         return True
     subproblem = sqp.linearise(relaxed)
-    return _is_predicted_met(sqp.problem, subproblem, subproblem.solve(sqp.problem.bounds(relaxed)))
-
-
-def _is_predicted_met(problem: Problem, subproblem: Subproblem, solution: Solution) -> bool:
-    """Whether a solution leaves no more violation than the reserves, which may be given up."""
-    return solution.violation <= float(problem.reserve[subproblem.rows].sum())
+    sqp.adopt(subproblem, solution := subproblem.solve(sqp.problem.bounds(relaxed)))
+    return is_predicted_met(sqp.problem, subproblem, solution)
 
 
 def _with_shedding(sqp: Sqp, plan: Plan) -> Result:
@@ -137,12 +133,18 @@ def _with_shedding(sqp: Sqp, plan: Plan) -> Result:
     merit, problem = sqp.merit, sqp.problem
     sqp.working_set = sqp.working_set.released()
     subproblem = sqp.linearise(plan)
-    rough = subproblem.solve_working_set(problem.bounds(plan))
-    sqp.working_set = subproblem.working_set(rough)
-    merit.set_prices(_prices_beside_shedding(problem, rough.moves))
-    relaxed = _relax(sqp, merit.priced(plan))
-    merit.set_prices(_prices_beside_shedding(problem, relaxed.moves))
-    _round_and_minimise(sqp, merit.priced(relaxed), _MAX_STEPS_BETWEEN_ROUNDINGS)
+    if plan.violation <= _ROUGHLY_MET * merit.start.violation:  # It can be rounded as it is.
+        held = problem.bounds(plan).fixing(~problem.vector.can_be_fractional, plan.moves)
+        moves = subproblem.solve(held).moves
+        sqp.working_set = sqp.working_set.including(subproblem.have_bound)
+        relaxed = plan
+    else:
+        sqp.adopt(subproblem, rough := subproblem.solve_working_set(problem.bounds(plan)))
+        merit.set_prices(_prices_beside_shedding(problem, rough.moves))
+        relaxed = _relax(sqp, merit.priced(plan))
+        moves = relaxed.moves
+    merit.set_prices(_prices_beside_shedding(problem, moves))
+    round_and_minimise(sqp, merit.priced(relaxed), _MAX_STEPS_BETWEEN_ROUNDINGS)
     is_in_steps = problem.vector.is_integer & problem.vector.is_shedding & problem.may_move
     return _shed_in_steps(sqp, is_in_steps) if is_in_steps.any() else Result(merit.best, sqp)
 
@@ -181,64 +183,3 @@ def _prices_beside_shedding(problem: Problem, moves: Floats) -> Floats:
     factor = max(share * of_shedding, _MIN_PRICE_FACTOR)
     price: Floats = np.where(vector.is_shedding, 1, factor) * vector.price
     return price
-
-
-class _Candidate(NamedTuple):
-    """Integer positions with their load flow, and the step that sizes the other variables."""
-
-    plan: Plan
-    step: Solution
-    working_set: WorkingSet
-
-
-def _round_and_minimise(sqp: Sqp, plan: Plan, max_steps: float, may_give_up: bool = False) -> None:
-    """Choose integer positions on a linearisation, and minimise over the other variables.
-
-    The choice is repeated about each new plan, until the positions recur or nothing more is gained.
-    It `may_give_up` where no positions are found that meet the limits even on the linearisation.
-    The merit function keeps the best plan.
-    """
-    merit, problem = sqp.merit, sqp.problem
-    is_integer = problem.is_integer & problem.may_move
-    if not is_integer.any():
-        sqp.minimise(plan, held=is_integer)
-        return
-    tried: set[bytes] = set()
-    subproblem, best = sqp.linearise(plan), None
-    for _ in range(MAX_ROUNDINGS):
-        radius = np.where(is_integer & bool(tried), max_steps, np.inf)
-        bounds = problem.bounds(plan).within(plan.moves, radius)
-        rounded = solve_integer(
-            subproblem, bounds, is_integer, problem.should_stop, round_in_stages
-        )
-        if may_give_up and not _is_predicted_met(problem, subproblem, rounded):
-            break
-        positions = rounded.moves[is_integer].tobytes()
-        if positions in tried or (best and not _gains_on(rounded, best.step)):
-            break
-        tried.add(positions)
-        sqp.working_set = subproblem.working_set(rounded)
-        if (trial := merit.evaluate(rounded.moves, plan)) is None:
-            break
-        if problem.saving:
-            before = merit.best
-            plan = sqp.minimise(trial, held=is_integer)
-            if len(tried) > 1 and merit.best is before and not before.violation:
-                break
-            subproblem = sqp.linearise(plan)
-            continue
-        plan, subproblem = trial, sqp.linearise(trial)
-        step = subproblem.solve(problem.bounds(plan).fixing(is_integer, plan.moves))
-        is_better = best is None or step.value < best.step.value
-        if is_better:
-            best = _Candidate(plan, step, subproblem.working_set(step))
-        if not best.step.violation and not (is_better and _gains_on(rounded, step)):
-            break
-    if best:
-        sqp.working_set = best.working_set
-        if not sqp.is_complementary(best.plan):
-            sqp.resize(best.step.moves, best.plan)
-
-
-def _gains_on(solution: Solution, other: Solution) -> bool:
-    return solution.value < other.value - GAP * other.cost

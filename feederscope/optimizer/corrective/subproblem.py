@@ -38,6 +38,10 @@ class WorkingSet(NamedTuple):
     rows: Ints
     multipliers: Floats
 
+    def including(self, rows: set[int]) -> "WorkingSet":
+        more = np.array(sorted(rows.difference(self.rows.tolist())), np.int64)
+        return WorkingSet(np.append(self.rows, more), np.append(self.multipliers, 0.0 * more))
+
     def released(self) -> "WorkingSet":
         """The rows alone, for a program whose multipliers will be of another size."""
         return WorkingSet(self.rows, np.zeros(len(self.rows)))
@@ -76,19 +80,27 @@ class Subproblem:
         self._room, excess = room, excess + room
         added = _worst(excess.copy(), working_set.rows, excess[working_set.rows])
         self.rows = np.concatenate([working_set.rows, added])
-        self.slopes = sensitivity.of_limits(self.rows)
+        self.slopes = self._buffer = sensitivity.of_limits(self.rows)
         self._right = self.slopes @ moves - excess[self.rows]
         self._y: Floats = np.zeros(len(self.rows))
         self._y[: len(working_set.multipliers)] = working_set.multipliers
+        self.have_bound: set[int] = set()
+        """The rows that have had a multiplier in any solution."""
 
-    def solve(self, bounds: Bounds, tolerance: float = 0.0) -> Solution:
-        """The best moves between the bounds. Other limits may be broken by `tolerance` in all."""
-        return self.complete(self.solve_working_set(bounds), bounds, tolerance)
+    def solve(self, bounds: Bounds, tolerance: float = 0.0, cutoff: float = np.inf) -> Solution:
+        """The best moves between the bounds. See `complete` for the other arguments."""
+        return self.complete(self.solve_working_set(bounds), bounds, tolerance, cutoff)
 
-    def complete(self, solution: Solution, bounds: Bounds, tolerance: float = 0.0) -> Solution:
-        """Add the limits that a solution breaks, and solve again, until none is broken."""
+    def complete(
+        self, solution: Solution, bounds: Bounds, tolerance: float = 0.0, cutoff: float = np.inf
+    ) -> Solution:
+        """Add the limits that a solution breaks, and solve again, until none is broken.
+
+        They may stay broken by `tolerance` in all. More limits can only raise the value, so it
+        also ends once that has reached the `cutoff`.
+        """
         for _ in range(MAX_ADDITIONS):
-            if not self.add_broken_rows(solution, tolerance):
+            if solution.value >= cutoff or not self.add_broken_rows(solution, tolerance):
                 break
             solution = self.solve_working_set(bounds)
         return solution
@@ -98,6 +110,7 @@ class Subproblem:
         h, c, price, penalty = self.cost
         program = qp.Program(h, c, price, self.slopes, self._right, *bounds, penalty)
         moves, self._y, excess, cost = qp.solve(program, self._y)
+        self.have_bound.update(self.rows[self._y > 0].tolist())
         violation = total_over(excess, ROUNDING)
         return Solution(moves, excess, self._y, violation, cost, cost + penalty * violation)
 
@@ -115,7 +128,7 @@ class Subproblem:
             return False
         slopes = self._sensitivity.tangents_at(v, added)
         self.rows = np.concatenate([self.rows, added])
-        self.slopes = np.concatenate([self.slopes, slopes])
+        self._append_slopes(slopes)
         self._right = np.concatenate([self._right, slopes @ solution.moves - predicted[added]])
         self._y = np.concatenate([self._y, np.zeros(len(added))])
         return True
@@ -150,6 +163,14 @@ class Subproblem:
         curvature, slope, price, _ = self.cost
         slope = slope + self.shadow_prices(solution)
         return (curvature * moves / 2 + slope) * moves + price * np.abs(moves)
+
+    def _append_slopes(self, slopes: Floats) -> None:
+        old, new = len(self.slopes), len(self.slopes) + len(slopes)
+        if new > len(self._buffer):
+            self._buffer = np.empty((3 * new, slopes.shape[1]))
+            self._buffer[:old] = self.slopes
+        self.slopes = self._buffer[:new]
+        self.slopes[old:] = slopes
 
 
 @jit
