@@ -89,9 +89,9 @@ async def test_a_replay_hands_plans_on_as_an_opf_that_skipped_cycles_did(
 ):
     site, live = load_site(write_site(tmp_path, mosquitto.port)), Watcher()
     (feeder,), path = site.feeders, site.config.recording.path
-    advise, resume, resumed, may_go = Adviser.advise, WarmStart.resume, [], threading.Event()
+    advise, resume, resumed, may_go = Adviser.advise, WarmStart.repaired, [], threading.Event()
     monkeypatch.setattr(Adviser, "advise", lambda *a, **k: may_go.wait() and advise(*a, **k))
-    monkeypatch.setattr(WarmStart, "resume", lambda *a: resumed.append(resume(*a)) or resumed[-1])
+    monkeypatch.setattr(WarmStart, "repaired", lambda *a: resumed.append(resume(*a)) or resumed[-1])
     async with Daemon(site, [live]):
         try:
             while not any(resumed) and len(live) < 300:
