@@ -44,7 +44,7 @@ KINDS = {
     "active_level": ErrorKind(0.1, fault=0.01, fault_range=(1.5, 0.5)),
     "class_level": ErrorKind(0.15, widest=4),
     "der_level": ErrorKind(0.3, widest=3, fault=0.05, fault_range=(1.0, 3.0)),
-    # Each device by itself. Spreads multiply `pseudo_sigma`; the ranges are in `pseudo.py`.
+    # Each device by itself. Spreads multiply `pseudo_sigma`; the ranges are in `expectation.py`.
     "load_p": ErrorKind(1.0, exact=0.0, narrowest=0.9, fault=0.02),
     "load_q": ErrorKind(1.0, exact=0.0, narrowest=0.9, fault=0.02),
     "load_unbalance": ErrorKind(1.0, exact=0.0, fault=0.02),

@@ -4,19 +4,13 @@ Each group keeps `inv(D)`, with D its pivot block; its gain `X = inv(D) B`; and 
 that it passed to its parent. Keeping those lets a few changed entries be refactored along their
 paths to the root alone.
 
-A large solve waits on memory. So the three lie in arrays of their own, which a sweep reads whole.
+A large solve waits on memory. So each of the three lies in one run, which a sweep reads whole.
 """
 
 import numpy as np
 
 from feederscope.numerics.arrays import Bools, Floats, Indices, Ints
-from feederscope.numerics.dense import (
-    clear,
-    copy,
-    dot,
-    invert_leading,
-    row_product,
-)
+from feederscope.numerics.dense import clear, copy, dot, invert_leading, row_product
 from feederscope.numerics.fronts import Fronts
 from feederscope.numerics.jit import inlined, jit, prefetch
 from feederscope.numerics.simd import LANES, broadcast, load, multiply_add, store, sum_of_lanes

@@ -1,10 +1,10 @@
 """Gauss-Newton on the augmented matrix, with a factorisation that is kept between scans."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from feederscope.estimator.wls.convergence import Progress, StepSize, step_size
 from feederscope.estimator.wls.hachtel import Hachtel, Targets
 from feederscope.network.compiled.probes import I_ANGLE
 from feederscope.numerics.anderson import Anderson
@@ -15,22 +15,10 @@ from feederscope.numerics.selected_inverse import SelectedInverse
 from feederscope.numerics.sparse import SparseRows
 
 MAX_ITERATIONS = 50
-_TOLERANCE_SIGMAS, _IMBALANCE_PU = 0.1, 1e-6
-"""The error that may be left in any function of the state, over that function's deviation; and in
-Kirchhoff's laws, which parameters make nonlinear."""
-_TOLERANCE_PU, _LEAST_TOLERANCE_PU = 1e-5, 1e-9
-"""Or the error in any port current, EMF or parameter, which is met sooner on a large network with
-many parameters. Both tolerances shrink as the readings fit more exactly."""
-_SLOW = 0.35
-_FAST = 0.08
-"""Ratios of successive steps: above the first refactor, below the second do not accelerate."""
-_LEAST_RATIO_EXACT, _LEAST_RATIO = 0.02, 0.15
-"""The ratios to expect on an exact model, and where free parameters multiply the state."""
 _PATIENCE = 12
 """Iterations, after which every step has new factors and the test below may end them."""
 _NEGLIGIBLE, _SETTLED_PU = 0.01, 0.01
 """A step this small, in the objective's own measure and per unit, is lost in the noise."""
-_MOVED_PU = 0.1
 _WORTH_UPDATING, _WORTH_REFACTORING = 0.05, 0.15
 """A changed variance slows the iteration by its change times its multiplier's variance."""
 
@@ -43,58 +31,6 @@ class Fit(NamedTuple):
     objective: float
 
 
-class _Progress:
-    """The sizes of the steps taken on one factorisation."""
-
-    def __init__(self, is_kept: bool, least_ratio: float) -> None:
-        self._is_kept, self._least_ratio = is_kept, least_ratio
-        self._sizes: list[float] = []
-        self._ratios: list[float] = []
-        self._sigmas: list[float] = []
-
-    def add(self, size: float, sigmas: float) -> bool:
-        """A step, per unit and in deviations. False if the iteration has run away."""
-        if self._sizes:
-            self._ratios.append(size / max(self._sizes[-1], 1e-300))
-        self._sizes.append(size)
-        self._sigmas.append(sigmas)
-        return size < 1e3
-
-    @property
-    def ratio(self) -> float:
-        return self._ratios[-1] if self._ratios else 0.0
-
-    @property
-    def error(self) -> float:
-        """What is left after the last step. One good ratio may be luck, so it takes two."""
-        shrinking = 2 * max(self._ratios[-2:]) if len(self._ratios) > 1 else 1.0
-        return self._sizes[-1] * min(shrinking, 1.0)
-
-    @property
-    def remainder(self) -> float:
-        """The sum of the steps to come over the last one, if they shrink as that one did."""
-        if len(self._sigmas) < 2:
-            return np.inf
-        before, last = self._sigmas[-2:]
-        ratio = max(2 * last / max(before, 1e-300), 2 * self.ratio, self._least_ratio)
-        return ratio / (1 - ratio) if ratio < 0.9 else 10.0
-
-    def is_within(self, tolerance_pu: float) -> bool:
-        """Or as near as rounding allows."""
-        least_pu = _LEAST_TOLERANCE_PU * (100 if self.ratio > _SLOW else 1)
-        return self.error < max(tolerance_pu, least_pu)
-
-    @property
-    def is_sluggish(self) -> bool:
-        return max(self._ratios, default=0) > _FAST
-
-    @property
-    def needs_new_factors(self) -> bool:
-        """Large residuals also make for slow steps, and new factors do not mend those."""
-        may_be_stale = self._is_kept or sum(self._sizes) > _MOVED_PU or len(self._sizes) > 12
-        return may_be_stale and self.ratio > (1 if len(self._sizes) < 4 else _SLOW)
-
-
 class Solver:
     """Solves one Hachtel system for scan after scan, and keeps its factorisation."""
 
@@ -105,37 +41,24 @@ class Solver:
         self._factored_for: Targets | None = None
         self._inverse: SelectedInverse | None = None
         self._multiplier_variance: Floats | None = None
-        circuit = hachtel.circuit
-        is_exact = hachtel.layout.parameters.is_exact
-        self._least_ratio = _LEAST_RATIO_EXACT if is_exact else _LEAST_RATIO
-        self._free = slice(2 * circuit.unknowns, hachtel.x.stop)
-        """Port currents, EMFs and parameters: the rest of the state follows from them."""
 
-    @np.errstate(over="ignore", invalid="ignore")  # `_Progress` catches a step that runs away
+    @np.errstate(over="ignore", invalid="ignore")  # `Progress` catches a step that runs away
     def solve(self, start: Floats, targets: Targets) -> Fit:
-        hachtel, free = self.hachtel, self._free
-        targets = self._prepare(start, targets)
-        w, anderson = self._origin(start), Anderson()
-        progress = _Progress(True, self._least_ratio)
+        hachtel, targets = self.hachtel, self._prepare(start, targets)
+        w, progress, anderson = self._origin(start), Progress(hachtel, is_kept=True), Anderson()
         for iteration in range(1, MAX_ITERATIONS):
-            right = hachtel.residual(w, targets)
-            step = self.ldl.solve(right)
-            sigmas, stale_sigmas, objective = self._measure(right, w, step, targets)
-            if not progress.add(_size(step[free], w[free]), sigmas):
+            step, size = self._step(w, targets)
+            if not progress.add(size):
                 break
-            noise = min(2 * math.sqrt(objective / (hachtel.rows.meters.stop + 1)), 1)
-            if progress.is_within(_TOLERANCE_PU * noise) or (
-                progress.remainder * sigmas + stale_sigmas < _TOLERANCE_SIGMAS * noise
-                and progress.remainder * np.abs(right[hachtel.l]).max() < _IMBALANCE_PU
-            ):
+            if progress.has_converged:
                 w += step
-                return Fit(w, True, iteration, objective)
+                return Fit(w, True, iteration, size.objective)
             if iteration > _PATIENCE:
                 # A load's law has kinks, where steps swing for ever within the noise.
                 step[hachtel.m][self._idle_twins(targets)] = 0
                 if (
                     targets.variance @ step[hachtel.m] ** 2 < _NEGLIGIBLE
-                    and progress.error < _SETTLED_PU
+                    and progress.error_pu < _SETTLED_PU
                 ):
                     return self._fit(w + step, True, iteration, targets)
                 w = w + step * (1.0 if progress.ratio < 1 else 0.5)
@@ -144,9 +67,9 @@ class Solver:
                 # A step that grew was taken on a matrix too far off to trust.
                 w = w + step if progress.ratio < 1 else w
                 self.refactor(w, targets)
-                progress, anderson = _Progress(False, self._least_ratio), Anderson()
+                progress, anderson = Progress(hachtel, is_kept=False), Anderson()
             elif progress.is_sluggish:
-                w = anderson.next(w + step, step[free])
+                w = anderson.next(w + step, step[hachtel.free])
             else:
                 w += step
         self.refactor(start, targets)
@@ -212,12 +135,11 @@ class Solver:
             g[rows] /= growth
         return targets
 
-    def _measure(
-        self, right: Floats, w: Floats, step: Floats, targets: Targets
-    ) -> tuple[float, float, float]:
+    def _step(self, w: Floats, targets: Targets) -> tuple[Floats, StepSize]:
         assert self._factored_for, "factor first"
-        m, variances = self.hachtel.m, (targets.variance, self._factored_for.variance)
-        return _measure(right[m], w[m], step[m], *variances, targets.aims)
+        right = self.hachtel.residual(w, targets)
+        step = self.ldl.solve(right)
+        return step, step_size(self.hachtel, w, right, step, targets, self._factored_for)
 
     def _origin(self, start: Floats) -> Floats:
         """With all multipliers at zero."""
@@ -267,31 +189,3 @@ def _changes(
         elif change * g[row] > allowed:
             rows[count], count = row, count + 1
     return variance, rows[:count]
-
-
-@jit
-def _measure(
-    right: Floats, m: Floats, dm: Floats, variance: Floats, factored: Floats, aims: Bools
-) -> tuple[float, float, float]:
-    """The step, and what the `factored` variances leave of it, in deviations; the new objective.
-
-    A step's size is `|J dx|`, each row over its deviation. No function of x moves by more of its
-    own deviations. The last block row of the equations gives `J dx = right - R dm`.
-    """
-    moved = left = objective = 0.0
-    for row in range(len(m)):
-        weight = 1 / variance[row] if aims[row] and variance[row] > 0 else 0.0
-        moved += weight * (right[row] - factored[row] * dm[row]) ** 2
-        left += weight * ((variance[row] - factored[row]) * dm[row]) ** 2
-        objective += variance[row] * (m[row] + dm[row]) ** 2
-    return math.sqrt(moved), math.sqrt(left), objective
-
-
-@jit
-def _size(step: Floats, values: Floats) -> float:
-    """The largest step, taken against its own value where that is over one per unit."""
-    largest = total = 0.0
-    for k in range(len(step)):
-        largest = max(largest, abs(step[k]) / max(abs(values[k]), 1.0))
-        total += step[k]
-    return largest if np.isfinite(total) else np.inf

@@ -58,6 +58,8 @@ class Hachtel:
         self.y = slice(0, 2 * state_size(circuit))
         self.parameters = slice(self.y.stop, self.y.stop + layout.parameters.count)
         self.x = slice(0, self.parameters.stop)
+        self.free = slice(2 * circuit.unknowns, self.x.stop)
+        """Port currents, EMFs and parameters: the rest of the state follows from them."""
         self.l = slice(self.x.stop, self.x.stop + 2 * circuit.unknowns)
         self.m = slice(self.l.stop, self.l.stop + rows.count)
         self.size = self.m.stop

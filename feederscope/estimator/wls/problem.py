@@ -12,7 +12,8 @@ import numpy as np
 
 from feederscope.estimator import priors
 from feederscope.estimator.measurements.demand import LEVELS, Demand
-from feederscope.estimator.measurements.pseudo import Expectation, PseudoMeasurements
+from feederscope.estimator.measurements.expectation import Expectation
+from feederscope.estimator.measurements.pseudo import PseudoMeasurements
 from feederscope.estimator.measurements.screening import Screened, Verdict
 from feederscope.estimator.parameters.taps import HiddenTap
 from feederscope.estimator.wls.hachtel import Hachtel, Targets

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from feederscope import Channel, Estimator, InputError, Optimizer, PowerFlow, Study, read_network
-from feederscope.estimator.wls import gauss_newton
+from feederscope.estimator.wls import convergence
 from feederscope.optimizer.common.limits import ResolvedLimits
 from feederscope.optimizer.common.uncertainty import excess_sigma
 from testbed.estimator_trials import Switching
@@ -78,7 +78,7 @@ def test_the_iteration_leaves_less_than_a_tenth_of_each_error_bar(exact_model, m
     scans = [study.plant.vary(rng, 0.3) and scan(study.readings(rng), k) for k in range(8)]
     estimates = list(map(Estimator(study.circuit, exact_model=exact_model).estimate, scans))
     for name in ("_TOLERANCE_SIGMAS", "_TOLERANCE_PU"):
-        monkeypatch.setattr(gauss_newton, name, 0.0)
+        monkeypatch.setattr(convergence, name, 0.0)
     optima = list(map(Estimator(study.circuit, exact_model=exact_model).estimate, scans))
     assert sum(each.iterations for each in estimates) < sum(each.iterations for each in optima)
     for ours, optimum in zip(estimates, optima, strict=True):
