@@ -42,13 +42,19 @@ class Tail(NamedTuple):
     first: int
     upper_starts: Ints
     """Where each column of U reaches the tail's rows."""
+    head: tuple[Ints, Ints, Ints]
+    """The rows of U above the tail: where each starts, and its entries' places and unknowns."""
 
     @classmethod
     def holding(cls, pivots: Pivots, is_needed: Bools) -> "Tail":
         """The shortest tail with these equations and unknowns in it."""
         first = int(np.argmax(is_needed[pivots.rows] | is_needed[pivots.columns]))
         before = starts_of(pivots.upper_rows < first)[pivots.upper_starts]
-        return cls(first, (pivots.upper_starts[:-1] + np.diff(before)).astype(np.uint32))
+        places = np.argsort(pivots.upper_rows, kind="stable")[: before[-1]]
+        starts = pivots.upper_rows[places].searchsorted(np.arange(first + 1))
+        unknowns = pivots.columns[owners_of(pivots.upper_starts.astype(np.int64))[places]]
+        head = starts.astype(np.uint32), places.astype(np.uint32), unknowns
+        return cls(first, (pivots.upper_starts[:-1] + np.diff(before)).astype(np.uint32), head)
 
 
 class Triangles(NamedTuple):
@@ -58,17 +64,16 @@ class Triangles(NamedTuple):
     per_pivot: Values
 
     def solve(self, b: Values) -> Values:
-        return self.solve_tail(b, Tail(0, self.pivots.upper_starts))
+        b = np.ascontiguousarray(b, self.lower.dtype)
+        return _substitute(*self.pivots, *self[1:], 0, self.pivots.upper_starts, b)
 
     def solve_tail(self, b: Values, tail: Tail) -> Values:
         """For a right-hand side that is zero outside the tail. The other unknowns are not set."""
-        b = np.ascontiguousarray(b, self.lower.dtype)
-        return _substitute(*self.pivots, *self[1:], *tail, b)
+        return _substitute(*self.pivots, *self[1:], tail.first, tail.upper_starts, b)
 
     def complete(self, x: Values, tail: Tail) -> None:
         """Set the unknowns that `solve_tail` left out."""
-        pattern = self.pivots.columns, self.pivots.upper_starts, self.pivots.upper_rows
-        _complete(*pattern, self.upper, self.per_pivot, *tail, x)
+        _complete(self.pivots.columns, *tail.head, self.upper, self.per_pivot, x)
 
 
 Factors: TypeAlias = Triangles | LU
@@ -209,20 +214,15 @@ def _substitute(
 @jit
 def _complete(
     columns: Ints,
-    upper_starts: Ints,
-    upper_rows: Ints,
+    starts: Ints,
+    places: Ints,
+    unknowns: Ints,
     upper: Values,
     per_pivot: Values,
-    first: int,
-    tail_starts: Ints,
     x: Values,
 ) -> None:
-    y = np.zeros(first, x.dtype)
-    for k in range(len(x) - 1, -1, -1):
-        column = np.uint32(k)
-        prefetch(upper, upper_starts[column] - _AHEAD)
-        if k < first:
-            x[columns[column]] = y[column] * per_pivot[column]
-        value = x[columns[column]]
-        for entry in range(upper_starts[column], tail_starts[column]):
-            subtract_product(y, upper_rows[entry], upper[entry], value)
+    for k in range(len(starts) - 2, -1, -1):
+        row, total = np.uint32(k), x.dtype.type(0)
+        for entry in range(starts[row], starts[row + np.uint32(1)]):
+            total -= upper[places[entry]] * x[unknowns[entry]]
+        x[columns[row]] = total * per_pivot[row]

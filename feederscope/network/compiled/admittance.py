@@ -25,6 +25,7 @@ class Equations:
         self.assembly = assembly
         self.circuit, self.topology = assembly.circuit, assembly.topology
         self.tap_ratio = self.circuit.tap_neutral + self.circuit.tap_step * taps
+        self._last_emf: tuple[bytes, tuple[Ints, Complexes]] | None = None
 
     @cached_property
     def tapped_values(self) -> Complexes:
@@ -39,16 +40,15 @@ class Equations:
         return e
 
     def emf_entries(self, source_pu: Complexes) -> tuple[Ints, Complexes]:
-        """The rows of `e` that hold an EMF, and their values."""
-        rows, unit_emf = self._unit_emf
-        return rows, unit_emf * source_pu[self.circuit.emf_source]
-
-    @cached_property
-    def _unit_emf(self) -> tuple[Ints, Complexes]:
-        circuit = self.circuit
-        unbalance = self.assembly.errors.emf_pu if self.assembly.errors else 0
-        is_on = self.topology.source_on[circuit.emf_source]
-        return circuit.numbering.count + circuit.emf_link, (circuit.emf_pu + unbalance) * is_on
+        """The rows of `e` that hold an EMF, and their values. The last ones are kept."""
+        key, last = source_pu.tobytes(), self._last_emf
+        if last is None or last[0] != key:
+            circuit = self.circuit
+            unbalance = self.assembly.errors.emf_pu if self.assembly.errors else 0
+            driven = (source_pu * self.topology.source_on)[circuit.emf_source]
+            rows = circuit.numbering.count + circuit.emf_link
+            last = self._last_emf = key, (rows, (circuit.emf_pu + unbalance) * driven)
+        return last[1]
 
     @cached_property
     def matrix(self) -> Sparse:

@@ -121,11 +121,13 @@ class OperatingPoint:
 
     def with_load_scale(self, factor: ArrayLike) -> Self:
         """Set the scale of all loads, or of each, in place of any other. Fixed loads keep 1."""
-        circuit, scale = self.circuit, _finite(factor, "the load scale")
-        if scale.ndim:
-            p_scale = q_scale = scale[circuit.ports.device[circuit.ports.loads]]
+        circuit, p_scale = self.circuit, np.empty(len(self.load_kva))
+        if isinstance(factor, float) and math.isfinite(factor):
+            p_scale.fill(factor)
         else:
-            p_scale = q_scale = np.full(len(self.load_kva), scale)
+            scale = _finite(factor, "the load scale")
+            p_scale[:] = scale[circuit.ports.device[circuit.ports.loads]] if scale.ndim else scale
+        q_scale = p_scale
         if circuit.has_fixed_loads:
             p_scale, q_scale = np.where(circuit.load_fixed, 1.0, p_scale)
         return self.changed(p_scale=p_scale, q_scale=q_scale)
@@ -153,7 +155,7 @@ def scaled_demand(kva: Complexes, p_scale: Floats, q_scale: Floats, unit: float)
 
 def _finite(values: ArrayLike, what: str) -> Floats:
     array = np.asarray(values, float)
-    if not (np.isfinite(array).all() if array.ndim else math.isfinite(array)):
+    if not np.isfinite(array).all():
         raise InputError(f"{what} must be a finite number")
     return array
 
