@@ -216,6 +216,9 @@ async def test_the_control_room_loop(tmp_path):
 
 
 async def sees_the_normal_state(room, plant, everything):
+    # The first cycles' error bars are wider than the tolerance, until the spreads are learned.
+    for _ in range(4):
+        await room.next("cycle")
     cycle = await room.settled_cycle(f"used = {everything}")
     assert worst_pu(await room.v_pu(cycle), plant.v_pu) < TOLERANCE_PU
     advice = await room.next("advice")

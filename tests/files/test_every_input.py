@@ -142,7 +142,9 @@ def test_an_export_from_a_real_influxdb(tmp_path, estimate, influxd):  # noqa: F
         client.post("/write", content="\n".join(points)).raise_for_status()
         for query in ("SELECT * FROM scada", "SELECT * FROM scada GROUP BY *"):
             reply = client.get("/query", params={"q": query}, headers={"Accept": "text/csv"})
-            assert estimate(written(tmp_path / "r", reply.text)) == clean, query
+            # Each scan's readings come in another order, so the solver takes other steps.
+            expected = [(time, pytest.approx(v_pu, abs=1e-7)) for time, v_pu in clean]
+            assert estimate(written(tmp_path / "r", reply.text)) == expected, query
 
 
 def test_flags_settle_what_the_file_leaves_open(tmp_path, estimate):
