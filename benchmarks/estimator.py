@@ -73,7 +73,6 @@ class Meters:
 def beside_power_grid_model(network, phasors):
     meters = Meters(network, phasors, PEER_SEED)
     scans = [meters.scan(k) for k in range(STEPS + 1)]
-    exact, default = (Estimator(meters.circuit, exact_model=each) for each in (True, False))
     copy = Peer(network)
     model, updates = copy.model(scans[0]), [copy.sensors(scan) for scan in scans]
 
@@ -87,19 +86,13 @@ def beside_power_grid_model(network, phasors):
             output_component_types={"node": ["u_pu"]},
         )
 
-    runners = {
-        "exact": lambda k: exact.estimate(scans[k]).v_pu,
-        "peer": theirs,
-        "default": lambda k: default.estimate(scans[k]).v_pu,
-    }
-    ours, peer, learning = race(runners, STEPS).values()
-    times = (f"{1e3 * each:.1f}" for each in (peer, ours, learning))
-    return [
-        "with phasors" if phasors else "magnitudes alone",
-        *times,
-        f"{peer / ours:.1f}",
-        f"{peer / learning:.2f}",
-    ]
+    row = ["with phasors" if phasors else "magnitudes alone"]
+    for exact_model in (True, False):
+        estimator = Estimator(meters.circuit, exact_model=exact_model)
+        runners = {"ours": lambda k, e=estimator: e.estimate(scans[k]).v_pu, "peer": theirs}
+        ours, peer = race(runners, STEPS).values()
+        row += [f"{1e3 * peer:.1f}", f"{1e3 * ours:.1f}", f"{peer / ours:.2f}"]
+    return row
 
 
 def hard_cycles():
@@ -109,7 +102,7 @@ def hard_cycles():
     def cycle(estimator, scan):
         estimate = estimator.estimate(scan)
         estimate.voltages(), estimate.branches(), estimate.loads(), estimate.readings()
-        return estimate
+        return len(estimate.rejected)
 
     cycle(Estimator(meters.circuit), meters.scan(0, bad=2))
     estimator, clock = Estimator(meters.circuit), iter(range(1000))
@@ -126,7 +119,7 @@ def hard_cycles():
         timed = [seconds(lambda job=job: cycle(*job)) for job in scans]
         times, rejected = (
             [taken for taken, _ in timed],
-            np.mean([len(e.rejected) for _, e in timed]),
+            np.mean([count for _, count in timed]),
         )
         yield [name, f"{1e3 * np.median(times):.0f}", f"{1e3 * max(times):.0f}", f"{rejected:.1f}"]
 
@@ -150,17 +143,11 @@ def side_by_side():
     station = Substation(9000)
     network = read_network(station.script)
     results = [beside_power_grid_model(network, phasors) for phasors in (False, True)]
-    table(
-        [
-            "9,000 nodes",
-            "power-grid-model, ms",
-            "exact_model, ms",
-            "Default, ms",
-            "Peer over exact_model",
-            "Peer over default",
-        ],
-        results,
-    )
+    columns = [
+        ("power-grid-model, ms", f"{name}, ms", "Times faster")
+        for name in ("exact_model", "Default")
+    ]
+    table(["9,000 nodes", *columns[0], *columns[1]], results)
 
 
 def cycles():
