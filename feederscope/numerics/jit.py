@@ -1,4 +1,8 @@
-"""Compilation of inner loops. NaN stays NaN."""
+"""Compilation of inner loops. NaN stays NaN.
+
+A kernel's loop must not store to an array of bools under a condition. LLVM 22 vectorises that
+wrongly for AVX-512, and writes to other elements too. Write `flags[k] &= condition` instead.
+"""
 
 import zlib
 from collections.abc import Callable
