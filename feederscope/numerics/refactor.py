@@ -42,7 +42,7 @@ class Tail(NamedTuple):
     first: int
     upper_starts: Ints
     """Where each column of U reaches the tail's rows."""
-    head: tuple[Ints, Ints, Ints]
+    head: tuple[NDArray[Any], NDArray[Any], NDArray[Any]]
     """The rows of U above the tail: where each starts, and its entries' places and unknowns."""
 
     @classmethod
