@@ -20,6 +20,7 @@ from feederscope.network.model.generation import (
     WattVar,
 )
 from feederscope.numerics.arrays import Bools, Complexes, Floats, Ints
+from feederscope.numerics.dense import magnitude
 from feederscope.numerics.jit import inlined, jit
 from feederscope.powerflow import ieee1547 as rules
 from feederscope.powerflow.ieee1547 import (
@@ -68,8 +69,8 @@ class Inverters:
         )
 
     def port_pu(self, u: Complexes) -> Floats:
-        magnitude: Floats = np.abs(u) * self._per_rated
-        return magnitude
+        v_pu: Floats = np.abs(u) * self._per_rated
+        return v_pu
 
     def sensed_pu(self, u: Complexes) -> Floats:
         """The voltage that the curves see at each port."""
@@ -141,7 +142,7 @@ def _sensed(
         first, stop, total = starts[der], starts[der + 1], 0.0
         for port in range(first, stop):
             phasor = _positive_sequence(u, first, port) if senses_sequence[der] else u[port]
-            sensed[port] = math.sqrt(phasor.real**2 + phasor.imag**2) * per_rated[port]
+            sensed[port] = magnitude(phasor) * per_rated[port]
             total += sensed[port]
         for port in range(first, stop):
             is_own = senses_own[der] or senses_sequence[der]
@@ -165,7 +166,7 @@ def _deliver(
         first, stop = starts[der], starts[der + 1]
         for port in range(first, stop):
             followed = _positive_sequence(u, first, port) if is_balanced[der] else u[port]
-            v = math.sqrt(followed.real**2 + followed.imag**2) * per_rated[port]
+            v = magnitude(followed) * per_rated[port]
             outside = v / min(max(v, range_pu[der, 0], 1e-9), range_pu[der, 1])
             share = min(outside, 1.0) if limits_current[der] else outside**2
             kva[port] *= share * is_on[der] / (stop - first)

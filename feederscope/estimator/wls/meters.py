@@ -24,7 +24,7 @@ _LEAST_VOLTAGE_GAIN, _LEAST_FLOW_GAIN = 0.001, 0.003
 _JUMP_REACH = 4.0
 """A change may move other readings this many times as far as the first that show it."""
 _FULL_LOAD_DROP_PU = 0.05
-_IS_HEARD = np.array([each in (Verdict.USED, Verdict.QUARANTINED) for each in Verdict])
+_IS_HEARD = np.isin(list(Verdict), (Verdict.USED, Verdict.QUARANTINED))
 
 
 class Meters:
@@ -38,16 +38,16 @@ class Meters:
             readings.wandered[rows.channel],
             readings.verdict[rows.channel],
         )
-        self.kind = rows.terms.kind[rows.meters]
+        self.kind = rows.meter_terms.kind
         self.is_heard: Bools = _IS_HEARD[self.verdict]
         self.unit_repairs: dict[int, str] = {}
         """For each reading that is in another unit, what to do about it."""
-        self.shows_life = self.shows_death = np.zeros(0, np.int64)
-        """The readings of life on a dead section, and of no voltage on a live one."""
+        self.shows_life = np.zeros(0, np.int64)
+        """The readings of life on a dead section."""
         self.is_zero_current = np.zeros(len(rows.ammeters), bool)
         if layout.has_dead_meters or self._any_near_zero():
             self.unit_repairs = self._find_wrong_units()
-            self.shows_life, self.shows_death = self._find_contradictions(at_start())
+            self.shows_life = self._find_contradictions(at_start())
             self.is_zero_current = self._find_zero_currents()
         self.turned_rad = self._align_angles(at_start)
 
@@ -118,7 +118,8 @@ class Meters:
         self.verdict[list(repairs)], self.is_heard[list(repairs)] = Verdict.REJECTED, False
         return repairs
 
-    def _find_contradictions(self, at_start: Floats) -> tuple[Ints, Ints]:
+    def _find_contradictions(self, at_start: Floats) -> Ints:
+        """Set aside life on a dead section, and no voltage on a live one. Gives the first kind."""
         is_dead = self.is_heard & ~self._layout.topology.solved[self._rows.node]
         death = (
             self.is_heard & (self.kind == kinds.V) & (self.z < _DEAD_PU) & (at_start > _ALIVE_PU)
@@ -133,8 +134,8 @@ class Meters:
             self.verdict[life | death] = np.where(is_skewed, Verdict.SUPERSEDED, Verdict.REJECTED)[
                 life | death
             ]
-            life, death = life & ~is_skewed, death & ~is_skewed
-        return np.flatnonzero(life), np.flatnonzero(death)
+            life &= ~is_skewed
+        return np.flatnonzero(life)
 
     def _find_zero_currents(self) -> Bools:
         """For each ammeter, whether it reads zero. The angle of such a current is left out."""

@@ -105,8 +105,8 @@ class Problem:
         source_rows = layout.source_rows(self.model.source_pu, used)
         z[rows.sources], variance[rows.sources], aims[rows.sources] = source_rows
         self._set_priors(targets)
-        for fault in self.faults:
-            variance[fault.rows] += fault.variance
+        if self.faults:
+            variance += self.added_variance()
         _turn_off(on, aims, variance, layout.linear_row, linear)
         return targets
 
